@@ -1,0 +1,1 @@
+"""From data to a posterior: tuning a given prior, or choosing one."""

@@ -1,0 +1,1 @@
+"""Measurement files in, and saved models in and out."""
