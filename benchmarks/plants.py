@@ -49,10 +49,8 @@ def flexible(seed):
     rng = np.random.default_rng([2, seed])
     count = rng.integers(2, 6)
     modes = _modes(rng.uniform(0.3, 2.8, count), rng.uniform(0.02, 0.06, count))
-    peaks = rng.uniform(0.5, 2, count) * np.exp(2j * np.pi * rng.random(count))
-    lag = rng.uniform(0.5, 0.9)
-    residues = np.append(2 * peaks * (1 - abs(modes)), 1 - lag)
-    return Plant(np.append(modes, lag), residues).normalized()
+    residues = np.append(_complex_normal(rng, count), 0.5)
+    return Plant(np.append(modes, rng.uniform(0.5, 0.9)), residues).normalized()
 
 
 def mixed(seed):
