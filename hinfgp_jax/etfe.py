@@ -1,0 +1,233 @@
+"""Empirical transfer function estimates: a frequency response from one time record.
+
+Offsets are unknown, so every estimate removes them and has no point at frequency 0.
+
+A frequency is *unexcited* if the input's power there is below `floor` times its average over all
+frequencies. An estimate leaves those out. Under `jit` shapes are fixed, so they are NaN.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+from scipy.signal import get_window
+
+from hinfgp_jax.data import FrequencyData, TimeData
+from hinfgp_jax.timebase import checked_omega
+from hinfgp_jax.validation import checked, checked_count, checked_positive, is_traced
+
+__all__ = ["blackman_tukey", "dft_ratio", "filter_bank", "welch"]
+
+# A variance from fewer repeats is too erratic to weight a fit with.
+_LEAST_REPEATS = 4
+_LEAST_WINDOW = 8
+
+
+def filter_bank(
+    data: TimeData, omega: Any, *, taps: int | None = None, width: float = 0.25, floor: float = 1e-4
+) -> FrequencyData:
+    """The ratio of output to input behind a bank of Gaussian-windowed DFT filters.
+
+    The filters are read once they are full, and again every half window; the readings are pooled
+    by least squares. Four readings or more give a variance.
+
+    Args:
+        data: A record of one input and one output.
+        omega: The filters' frequencies in rad/s. An unexcited one is an error.
+        taps: The filters' length: by default 1000, or the whole of a shorter record.
+        width: The window's standard deviation, as a fraction of `taps`.
+        floor: The least relative input power that counts as excitation.
+    """
+    u, y = _centered_signals(data)
+    taps = _checked_length("taps", min(1000, len(u)) if taps is None else taps, most=len(u))
+    omega = checked_omega(checked("omega", omega, lambda x: x > 0, "positive"), data.dt)
+    if omega.ndim != 1 or omega.size == 0:
+        raise ValueError(f"omega must have shape (n,) with n > 0, got {omega.shape}")
+    age = jnp.arange(taps)[::-1]
+    window = jnp.exp(-0.5 * ((age - taps / 2) / (checked_positive("width", width) * taps)) ** 2)
+    angle = omega * data.dt
+    dft = jnp.exp(-1j * jnp.outer(jnp.arange(taps), angle))
+
+    excited = _excited(jnp.abs(_probes(u, taps) @ dft) ** 2, u, floor)
+    if not is_traced(excited) and not excited.all():
+        raise ValueError(
+            f"the input does not excite omega = {omega[jnp.argmin(excited)]:g} rad/s: "
+            "leave that frequency out, or lower floor"
+        )
+    inputs, outputs = ((_segments(x, taps) * window[None]) @ dft for x in (u, y))
+    response, variance, _ = _pool(inputs, outputs, window, angle, excited)
+    return _keep(excited, data.dt, omega, response, variance)
+
+
+def dft_ratio(data: TimeData, *, floor: float = 1e-4) -> FrequencyData:
+    """The output's DFT over the input's.
+
+    If `data.period` is set, the periods are averaged and there is no leakage. Four periods or more
+    give a variance.
+    """
+    u, y = _centered_signals(data)
+    length = data.period or len(u)
+    inputs, outputs = (_dft(x.reshape(-1, length)) for x in (u, y))
+    mean_input = inputs.mean(0)
+    if data.period:
+        power = jnp.abs(mean_input) ** 2 / length
+    else:
+        power = jnp.abs(_dft(_probes(u, length))) ** 2
+    excited = _excited(power, u, floor)
+    mean_input = jnp.where(excited, mean_input, 1)
+    response, variance = outputs.mean(0) / mean_input, None
+    if len(inputs) >= _LEAST_REPEATS:
+        scatter = jnp.var(outputs - response[None] * inputs, axis=0, ddof=1)
+        variance = scatter / (len(inputs) * jnp.abs(mean_input) ** 2)
+    return _keep(excited, data.dt, _dft_angles(length) / data.dt, response, variance)
+
+
+def welch(data: TimeData, *, segment: int | None = None, floor: float = 1e-4) -> FrequencyData:
+    """Welch's H1 estimate from half-overlapping Hann windows, with variance and coherence.
+
+    Args:
+        data: A record of one input and one output.
+        segment: Samples per window: by default an eighth of the record. Four windows must fit.
+        floor: The least relative input power that counts as excitation.
+    """
+    u, y = _centered_signals(data)
+    segment = max(len(u) // 8, _LEAST_WINDOW) if segment is None else segment
+    segment = _checked_length("segment", segment, most=2 * (len(u) // (_LEAST_REPEATS + 1)))
+    window, angle = jnp.asarray(get_window("hann", segment)), _dft_angles(segment)
+    excited = _excited(jnp.abs(_dft(_probes(u, segment))) ** 2, u, floor)
+    inputs, outputs = (_dft(_segments(x, segment) * window[None]) for x in (u, y))
+    return _keep(excited, data.dt, angle / data.dt, *_pool(inputs, outputs, window, angle, excited))
+
+
+def blackman_tukey(
+    data: TimeData, *, lags: int | None = None, floor: float = 1e-4
+) -> FrequencyData:
+    """The ratio of spectra from covariances under a Parzen lag window, with its variance.
+
+    Args:
+        data: A record of one input and one output.
+        lags: The lag at which the window reaches zero, and the number of frequencies: by default
+            a sixteenth of the record, and at most a quarter.
+        floor: The least relative input power that counts as excitation.
+    """
+    u, y = _centered_signals(data)
+    samples = len(u)
+    lags = max(samples // 16, _LEAST_WINDOW) if lags is None else lags
+    lags = _checked_length("lags", lags, most=samples // 4)
+    # Unlike Hann's, Parzen's window never gives a negative spectrum.
+    lag = np.arange(-lags, lags)
+    distance = np.abs(lag) / lags
+    window = 2 * (1 - distance) ** 3 - 8 * np.maximum(0.5 - distance, 0) ** 3
+
+    def spectrum(a: Array, b: Array) -> Complex[Array, " n"]:
+        padded = 2 * samples
+        covariance = jnp.fft.irfft(jnp.fft.rfft(a, padded) * jnp.fft.rfft(b, padded).conj())
+        return _dft(jnp.fft.ifftshift(window * covariance[lag])) / samples
+
+    excited = _excited(jnp.abs(_dft(_probes(u, 2 * lags))) ** 2, u, floor)
+    input_power = jnp.where(excited, spectrum(u, u).real, 1)
+    response = spectrum(y, u) / input_power
+    noise_to_input = jnp.maximum(spectrum(y, y).real / input_power - jnp.abs(response) ** 2, 0)
+    averages = samples / np.sum(window**2)
+    variance = noise_to_input / (averages - 1)
+    return _keep(excited, data.dt, _dft_angles(2 * lags) / data.dt, response, variance)
+
+
+def _centered_signals(data: TimeData) -> tuple[Float[Array, " samples"], Float[Array, " samples"]]:
+    if not isinstance(data, TimeData):
+        raise ValueError(f"data must be one TimeData, got {type(data).__name__}")
+    if data.u.size != len(data.u) or data.y.size != len(data.y):
+        raise ValueError(f"data must have one input and one output, got {data}")
+    # Subtracting a sample first makes a constant signal exactly zero.
+    u, y = (x.ravel() - x.ravel()[0] for x in (data.u, data.y))
+    return u - u.mean(), y - y.mean()
+
+
+def _checked_length(name: str, value: int, most: int) -> int:
+    if most < _LEAST_WINDOW:
+        raise ValueError(f"the record is too short: {name} must be at least {_LEAST_WINDOW}")
+    if checked_count(name, value, _LEAST_WINDOW) > most:
+        raise ValueError(f"{name} must be at most {most} for this record, got {value}")
+    return int(value)
+
+
+def _dft(x: Float[Array, "*batch length"]) -> Complex[Array, "*batch n"]:
+    return jnp.fft.rfft(x)[..., 1:]
+
+
+def _dft_angles(length: int) -> Float[Array, " n"]:
+    return 2 * math.pi * jnp.arange(1, length // 2 + 1) / length
+
+
+def _hop(length: int) -> int:
+    return length - length // 2
+
+
+def _segments(x: Float[Array, " samples"], length: int) -> Float[Array, "segments length"]:
+    starts = np.arange(0, len(x) - length + 1, _hop(length))
+    return x[np.add.outer(starts, np.arange(length))]
+
+
+def _probes(u: Float[Array, " samples"], length: int) -> Float[Array, "probes length"]:
+    """Segments of the input under unit-energy tapers that leak too little to mimic excitation.
+
+    With an even and an odd taper, noise almost never vanishes under both by chance.
+    """
+    even = get_window("blackmanharris", length)
+    tapers = even, even * np.linspace(-1, 1, length)
+    return jnp.vstack([_segments(u, length) * (w / np.linalg.norm(w))[None] for w in tapers])
+
+
+def _excited(
+    power: Float[Array, "*probes n"], u: Float[Array, " samples"], floor: float
+) -> Bool[Array, " n"]:
+    return jnp.atleast_2d(power).mean(0) > checked_positive("floor", floor) * jnp.mean(u**2)
+
+
+def _pool(
+    inputs: Complex[Array, "segments n"],
+    outputs: Complex[Array, "segments n"],
+    window: Float[Array, " length"],
+    angle: Float[Array, " n"],
+    excited: Bool[Array, " n"],
+) -> tuple[Complex[Array, " n"], Float[Array, " n"] | None, Float[Array, " n"]]:
+    """The least-squares ratio over half-overlapping segments, its variance and the coherence."""
+    input_power = jnp.where(excited, jnp.sum(jnp.abs(inputs) ** 2, 0), 1)
+    response = jnp.sum(outputs * inputs.conj(), 0) / input_power
+    explained = jnp.abs(response) ** 2 * input_power
+    residual = jnp.sum(jnp.abs(outputs - response[None] * inputs) ** 2, 0)
+    coherence = explained / jnp.where(explained > 0, explained + residual, 1)
+    if len(inputs) < _LEAST_REPEATS:
+        return response, None, coherence
+    # Neighbours share noise, so the ratio absorbs more than one degree of freedom.
+    hop = _hop(len(window))
+    overlap = window[hop:] @ window[:-hop] / (window @ window)
+    alignment = jnp.sum(inputs[1:] * inputs[:-1].conj(), 0) * jnp.exp(-1j * angle * hop)
+    absorbed = 1 + 2 * overlap * alignment.real / input_power
+    return response, residual * absorbed / ((len(inputs) - absorbed) * input_power), coherence
+
+
+def _keep(
+    excited: Bool[Array, " n"],
+    dt: float,
+    omega: Float[Array, " n"],
+    response: Complex[Array, " n"],
+    variance: Float[Array, " n"] | None,
+    coherence: Float[Array, " n"] | None = None,
+) -> FrequencyData:
+    if is_traced(excited):
+        return FrequencyData(
+            omega, jnp.where(excited, response, jnp.nan), variance, dt, coherence=coherence
+        )
+    if not excited.any():
+        raise ValueError(
+            "the input excites no frequency: check that it varies, or lower floor. For a record "
+            "that starts and ends at rest, set its period to its length and use dft_ratio"
+        )
+    omega, response, variance, coherence = jax.tree.map(
+        lambda x: x[excited], (omega, response, variance, coherence)
+    )
+    return FrequencyData(omega, response, variance, dt, coherence=coherence)
