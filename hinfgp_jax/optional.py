@@ -1,0 +1,14 @@
+"""Imports of the packages that only an extra installs."""
+
+import importlib
+from types import ModuleType
+
+
+def import_optional(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, which did not import ({error}). "
+            f'In a clone of hinfgp_jax, run: pip install ".[{extra}]"'
+        ) from error
