@@ -1,0 +1,37 @@
+"""Bytes to lines, in any encoding that instruments and spreadsheets write."""
+
+import codecs
+import re
+from pathlib import Path
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_lines(path: Path) -> list[str]:
+    text = _decode(path.read_bytes()).rstrip("\x1a\0")
+    if re.search(r"[\x00-\x08]", text):
+        raise ValueError(
+            "this is not text. Binary files are known by their suffix: "
+            ".xlsx, .npy, .npz, .mat, .uff or .unv"
+        )
+    for character, plain in (("\ufeff", ""), ("\u200b", ""), ("\xa0", " "), ("\u2212", "-")):
+        text = text.replace(character, plain)
+    return re.split(r"\r*\n|\r", text)
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    head = raw[:1000]
+    if encoding is None and head.count(0) > len(head) / 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        # Digits are the same in every code page, and a unit that comes out garbled is asked for.
+        return raw.decode(encoding or "cp1252", errors="replace")

@@ -1,0 +1,92 @@
+"""Units: their spellings, and which one a column is in."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from hinfgp_jax.io.formats.column import Column
+
+RAD_PER_SECOND = {
+    "Hz": math.tau,
+    "kHz": math.tau * 1e3,
+    "MHz": math.tau * 1e6,
+    "GHz": math.tau * 1e9,
+    "mHz": math.tau * 1e-3,
+    "rad/s": 1.0,
+}
+RADIANS = {"deg": math.pi / 180, "rad": 1.0}
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
+UNITS = {
+    "frequency": [*RAD_PER_SECOND],
+    "magnitude": ["dB", "linear"],
+    "phase": [*RADIANS],
+    "time": [*SECONDS],
+}
+_QUANTITY = {unit: quantity for quantity, units in UNITS.items() for unit in units}
+_SPELLINGS = {
+    "Hz": "hz|hertz",
+    "kHz": "khz",
+    "GHz": "ghz",
+    "rad/s": "rad(ian)?s?[/_ ](per[_ ])?s(ec(ond)?)?",
+    "dB": "db|decibels?",
+    "linear": "lin(ear)?|abs|ratio|v/v",
+    "deg": "deg(rees?)?|°|º",
+    "rad": "rad(ians?)?",
+    "s": "s(ec(ond)?s?)?",
+    "ms": "ms(ec)?|milliseconds?",
+    "us": "[uμ]s(ec)?|microseconds?",
+    "ns": "ns(ec)?|nanoseconds?",
+    "min": "min(utes?)?",
+}
+
+
+def is_unit(text: str) -> bool:
+    return _standard(text.strip("()[]")) is not None
+
+
+def split_name(name: str) -> tuple[str, str | None]:
+    """A heading such as "Gain (dB)", "f/kHz" or "time_ms" without its unit, and the unit."""
+    for bracket in re.finditer(r"[(\[]([^()\[\]]*)[)\]]", name):
+        if unit := _standard(bracket[1]):
+            return name.replace(bracket[0], " "), unit
+    # Longest ending first, so that "rad/s" is not taken for "s". Nor is "freqkHz" in Hz.
+    for gap in re.finditer(r"^|[\s_/,.-]+|(?<=[a-z]{2})(?<![km])(?=[A-Z°])", name):
+        if unit := _standard(name[gap.end() :]):
+            return name[: gap.start()], unit
+    return name, None
+
+
+def quantity_in_name(name: str) -> str | None:
+    return _QUANTITY.get(split_name(name)[1] or "")
+
+
+def given_units(units: Sequence[str], quantities: Sequence[str]) -> dict[str, str]:
+    """The option `units` by quantity, of which the file has `quantities`."""
+    given: dict[str, str] = {}
+    for text in units:
+        unit = _standard(text)
+        if unit is None:
+            raise ValueError(f"units has {text!r}, which is none of {', '.join(_QUANTITY)}")
+        quantity = _QUANTITY[unit]
+        if quantity not in quantities:
+            raise ValueError(f"units has {text!r}, but no {quantity} column is read")
+        if given.setdefault(quantity, unit) != unit:
+            raise ValueError(f"units has two {quantity} units, {given[quantity]} and {unit}")
+    return given
+
+
+def unit_of(column: Column, quantity: str, given: dict[str, str]) -> str | None:
+    stated = _standard(column.unit) if column.unit else split_name(column.name)[1]
+    if stated not in UNITS[quantity]:
+        return given.get(quantity)
+    if given.get(quantity, stated) != stated:
+        raise ValueError(f"units has {given[quantity]}, but {column} is in {stated}")
+    return stated
+
+
+def _standard(text: str) -> str | None:
+    text = text.strip()
+    if text in ("MHz", "mHz"):  # in any other case it could be either
+        return text
+    folded = text.casefold()
+    return next((unit for unit, form in _SPELLINGS.items() if re.fullmatch(form, folded)), None)
