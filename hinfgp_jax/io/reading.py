@@ -44,7 +44,7 @@ def read(
         axes: The arrays' axes in order, from `samples`, `channels`, `realisations`, `periods`.
         entry: One of several in the file: an S-parameter such as `"S21"`, or a sheet, an LTspice
             step or a UFF response, by name or number from 1.
-        decimal: The decimal mark of a text table, `"."` or `","`.
+        decimal: The decimal mark of numbers stored as text, `"."` or `","`.
 
     Returns:
         `FrequencyData` or `TimeData`; a list of `TimeData` if `axes` has `realisations`.

@@ -41,8 +41,7 @@ def read_columns(
 
 def _read_one(path: Path, suffix: str, entry: str | None, decimal: str | None) -> list[Column]:
     if suffix in (".xlsx", ".xlsm"):
-        refuse_options("a workbook", decimal=decimal)
-        return read_excel(path, entry)
+        return read_excel(path, entry, decimal)
     if re.fullmatch(r"\.([sghyz]\d+p|ts)", suffix):
         refuse_options("a Touchstone file", decimal=decimal)
         return read_touchstone(path, entry)

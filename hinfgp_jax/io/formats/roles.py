@@ -43,7 +43,8 @@ def assign_roles(table: list[Column], specs: Sequence[str]) -> Roles:
         if not is_sweep and not chosen.keys() <= set(_RECORD):
             raise ValueError("columns mixes the roles of a frequency response and a time record")
     else:
-        is_sweep = "frequency" in sweep and not {"u", "y"} <= record.keys()
+        looks_like_sweep = "frequency" in sweep or (bool(sweep) and not record)
+        is_sweep = looks_like_sweep and not {"u", "y"} <= record.keys()
     roles = _sweep_roles(sweep, chosen, table) if is_sweep else _record_roles(record, chosen, table)
     for role, columns in roles.items():
         is_channels = role in ("u", "y") and (role in chosen or _are_numbered(columns))
@@ -123,7 +124,7 @@ def _chosen(table: list[Column], specs: Sequence[str]) -> Roles:
 def _named(table: list[Column], role_of: Callable[[Column], str | None]) -> Roles:
     roles: Roles = {}
     for column in table:
-        if column.values.size > 1 or column.lines:
+        if column.values.size > 1 or column.lines or column.role:  # not a stored scalar
             roles.setdefault(role_of(column) or "", []).append(column)
     roles.pop("", None)
     return roles

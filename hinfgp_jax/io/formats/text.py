@@ -11,6 +11,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Unicode's own normalisation would also turn 10² into 102.
+_FULL_WIDTH = {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
+_LOOK_ALIKES = str.maketrans(
+    _FULL_WIDTH | {"\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
+)
 
 
 def read_lines(path: Path) -> list[str]:
@@ -20,9 +25,12 @@ def read_lines(path: Path) -> list[str]:
             "this is not text. Binary files are known by their suffix: "
             ".xlsx, .npy, .npz, .mat, .uff or .unv"
         )
-    for character, plain in (("\ufeff", ""), ("\u200b", ""), ("\xa0", " "), ("\u2212", "-")):
-        text = text.replace(character, plain)
-    return re.split(r"\r*\n|\r", text)
+    return re.split(r"\r*\n|\r", plain(text))
+
+
+def plain(text: str) -> str:
+    """`text` with ASCII for its typographic look-alikes."""
+    return text if text.isascii() else text.translate(_LOOK_ALIKES)
 
 
 def _decode(raw: bytes) -> str:

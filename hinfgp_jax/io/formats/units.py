@@ -41,7 +41,9 @@ _SPELLINGS = {
 
 
 def is_unit(text: str) -> bool:
-    return _standard(text.strip("()[]")) is not None
+    """Whether a cell shows that its row holds units, not names."""
+    bare = text.strip("()[]")
+    return bare in ("V", "mV", "-") or _standard(bare) is not None
 
 
 def split_name(name: str) -> tuple[str, str | None]:
