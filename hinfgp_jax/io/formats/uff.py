@@ -1,5 +1,6 @@
 """Functions in Universal File Format data set 58, through pyuff."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +46,14 @@ def read_uff(paths: tuple[Path, ...], entry: str | None) -> list[Column]:
 
 def _functions(path: Path) -> list[Function]:
     pyuff = import_optional("pyuff", "uff")
-    # pyuff would skip a last data set that has no end.
-    if not path.read_bytes().rstrip().endswith(b"    -1"):
-        raise ValueError("truncated, or not a UFF file: it does not end with the line -1")
+    raw = path.read_bytes()
+    # pyuff silently skips a data set whose delimiters it does not find.
+    if re.search(rb"(?m)^    -1 {1,73}\r?$", raw):
+        raise ValueError("a line -1 has stray spaces: it must end there or be 80 characters long")
+    if not raw.rstrip().endswith(b"    -1"):
+        raise ValueError(
+            "truncated, or not an ASCII or binary UFF file: it does not end with the line -1"
+        )
     with parsing("a UFF file"):
         file = pyuff.UFF(str(path))
         indices = np.flatnonzero(np.equal(file.get_set_types(), 58))
