@@ -1,0 +1,256 @@
+"""What a kernel is, and how kernels combine.
+
+Beside its values, every kernel can be read as
+
+    k(z, w) = added(z) . added(w)* + remainder(z, w) - removed(z) . removed(w)*.
+
+A user's kernel is all remainder. Whatever lies in `added` is conditioned in square-root form, and
+so keeps its digits however precise the data are.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from hinfgp_jax.lti import stable_system
+from hinfgp_jax.parameters import Parameter
+from hinfgp_jax.peaks import locate_features
+from hinfgp_jax.systems import AbstractSystem, Delay, Gain, Point, Poles
+from hinfgp_jax.timebase import on_circle
+from hinfgp_jax.validation import checked_count, checked_scalar, require_float64
+
+Pairwise = Callable[[Point, Point], Point]
+
+
+class Expansion(NamedTuple):
+    added: Complex[Array, " added"]
+    removed: Complex[Array, " removed"]
+
+
+class AbstractKernel(eqx.Module):
+    """The covariance of a real Gaussian impulse response, seen in the `z` plane.
+
+    A subclass defines `evaluate`, and may define `poles`.
+    """
+
+    @abc.abstractmethod
+    def evaluate(self, z: Point, w: Point) -> Point:
+        """`E[f(z) conj(f(w))]` at one pair of points on or outside the unit circle."""
+
+    def poles(self) -> Poles:
+        """The poles that draws have. By default, they are found by scanning the circle."""
+
+        def log_roughness(angle: Array) -> Array:
+            return jnp.log(jnp.sum(diagonal_variances(self.evaluate, on_circle(angle))))
+
+        return locate_features(log_roughness)
+
+    def __call__(self, z: ArrayLike, w: ArrayLike) -> Complex[Array, "*shape"]:
+        """The Hermitian covariance. Arrays broadcast: `k(z[:, None], z)` is a Gram matrix."""
+        return _broadcast(self.evaluate, z, w)
+
+    def complementary(self, z: ArrayLike, w: ArrayLike) -> Complex[Array, "*shape"]:
+        """`E[f(z) f(w)]`, broadcast in the same way."""
+        return _broadcast(self._complementary, z, w)
+
+    def __add__(self, other: "AbstractKernel") -> "AbstractKernel":
+        if not isinstance(other, AbstractKernel):
+            return NotImplemented
+        left, right = (k.terms if isinstance(k, Sum) else (k,) for k in (self, other))
+        return Sum(left + right)
+
+    def __radd__(self, other: Any) -> "AbstractKernel":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __mul__(self, factor: Any) -> "AbstractKernel":
+        """Scales the covariance by a constant."""
+        if isinstance(factor, eqx.Module):
+            raise TypeError("a kernel is multiplied by a number; for a system use .filtered(lti)")
+        factor = checked_scalar("a kernel's factor", factor, lambda x: x >= 0, "non-negative")
+        return Filtered(self, Gain(jnp.sqrt(factor)))
+
+    __rmul__ = __mul__
+
+    def delayed(self, samples: int) -> "AbstractKernel":
+        """The kernel of `z**-samples * f(z)`."""
+        return Filtered(self, Delay(checked_count("samples", samples, least=0)))
+
+    def filtered(self, lti: Any) -> "AbstractKernel":
+        """The kernel of `lti * f`, for a stable `lti` with the time base of the eventual GP."""
+        return Filtered(self, stable_system(lti, None, 1.0, "the filter"))
+
+    def warped(self, pole: Any) -> "AbstractKernel":
+        """The kernel of `f((z - pole) / (1 - pole z))`. Near 1, detail moves to low frequency."""
+        return Warped(self, Parameter(pole, -1, 1, name="pole"))
+
+    def _complementary(self, z: Point, w: Point) -> Point:
+        return self.evaluate(z, w.conj())
+
+    @property
+    def _has_remainder(self) -> bool:
+        return True
+
+    def _expansion(self, z: Point) -> Expansion:
+        return Expansion(jnp.zeros(0, complex), jnp.zeros(0, complex))
+
+    def _remainder(self, z: Point, w: Point) -> Point:
+        return self.evaluate(z, w)
+
+    def _split(self) -> "AbstractKernel":
+        """The same kernel, with as much as is cheap moved from the remainder into `added`."""
+        return self
+
+    def __repr__(self) -> str:
+        fields = (
+            f"{f.name.lstrip('_')}={getattr(self, f.name)!r}" for f in dataclasses.fields(self)
+        )
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+class AbstractExpandedKernel(AbstractKernel):
+    """A kernel that is defined by its expansion and remainder."""
+
+    @abc.abstractmethod
+    def _expansion(self, z: Point) -> Expansion: ...
+
+    @abc.abstractmethod
+    def _remainder(self, z: Point, w: Point) -> Point: ...
+
+    def evaluate(self, z: Point, w: Point) -> Point:
+        at_z, at_w = self._expansion(z), self._expansion(w)
+        rest = self._remainder(z, w) - at_z.removed @ at_w.removed.conj()
+        return at_z.added @ at_w.added.conj() + rest
+
+
+class AbstractFeatureKernel(AbstractExpandedKernel):
+    """A kernel of finite rank: `f(z) = features(z) @ weights`, with standard normal weights."""
+
+    @abc.abstractmethod
+    def features(self, z: Point) -> Complex[Array, " rank"]:
+        """Stable, real transfer functions, at one point."""
+
+    @property
+    def _has_remainder(self) -> bool:
+        return False
+
+    def _expansion(self, z: Point) -> Expansion:
+        return Expansion(self.features(z), jnp.zeros(0, complex))
+
+    def _remainder(self, z: Point, w: Point) -> Point:
+        return jnp.zeros((), complex)
+
+
+class Sum(AbstractExpandedKernel):
+    terms: tuple[AbstractKernel, ...]
+
+    def poles(self) -> Poles:
+        return jnp.concatenate([term.poles() for term in self.terms])
+
+    def _complementary(self, z: Point, w: Point) -> Point:
+        return jnp.asarray(sum(term._complementary(z, w) for term in self.terms))
+
+    @property
+    def _has_remainder(self) -> bool:
+        return any(term._has_remainder for term in self.terms)
+
+    def _expansion(self, z: Point) -> Expansion:
+        return join(*(term._expansion(z) for term in self.terms))
+
+    def _remainder(self, z: Point, w: Point) -> Point:
+        return jnp.asarray(sum(term._remainder(z, w) for term in self.terms))
+
+    def _split(self) -> AbstractKernel:
+        return Sum(tuple(term._split() for term in self.terms))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+class Filtered(AbstractExpandedKernel):
+    kernel: AbstractKernel
+    system: AbstractSystem
+
+    def poles(self) -> Poles:
+        return jnp.concatenate([self.kernel.poles(), self.system.poles()])
+
+    def _complementary(self, z: Point, w: Point) -> Point:
+        return self.system(z) * self.kernel._complementary(z, w) * self.system(w)
+
+    @property
+    def _has_remainder(self) -> bool:
+        return self.kernel._has_remainder
+
+    def _expansion(self, z: Point) -> Expansion:
+        gain = self.system(z)
+        return Expansion(*(gain * part for part in self.kernel._expansion(z)))
+
+    def _remainder(self, z: Point, w: Point) -> Point:
+        return self.system(z) * self.kernel._remainder(z, w) * self.system(w).conj()
+
+    def _split(self) -> AbstractKernel:
+        return Filtered(self.kernel._split(), self.system)
+
+
+class Warped(AbstractExpandedKernel):
+    kernel: AbstractKernel
+    _pole: Parameter
+
+    def _warp(self, z: Point) -> Point:
+        pole = self._pole.value
+        bottom = 1 - pole * z
+        # z = 1 / pole maps to infinity, where every draw is finite but complex division is not.
+        return (z - pole) / jnp.where(bottom == 0, 1e-30, bottom)
+
+    def poles(self) -> Poles:
+        inner, pole = jnp.append(self.kernel.poles(), 0), self._pole.value
+        return (inner + pole) / (1 + pole * inner)
+
+    def _complementary(self, z: Point, w: Point) -> Point:
+        return self.kernel._complementary(self._warp(z), self._warp(w))
+
+    @property
+    def _has_remainder(self) -> bool:
+        return self.kernel._has_remainder
+
+    def _expansion(self, z: Point) -> Expansion:
+        return self.kernel._expansion(self._warp(z))
+
+    def _remainder(self, z: Point, w: Point) -> Point:
+        return self.kernel._remainder(self._warp(z), self._warp(w))
+
+    def _split(self) -> AbstractKernel:
+        return Warped(self.kernel._split(), self._pole)
+
+
+def join(*expansions: Expansion) -> Expansion:
+    return Expansion(*map(jnp.concatenate, zip(*expansions, strict=True)))
+
+
+def with_slope(function: Callable[[Point], Any], z: Point) -> Any:
+    """Each output of `function`, stacked on its derivative along the circle through `z`."""
+    return jax.tree.map(lambda *both: jnp.stack(both), *jax.jvp(function, (z,), (1j * z,)))
+
+
+def slope_covariance(pairwise: Pairwise, z: Point, w: Point) -> Complex[Array, "2 2"]:
+    """`E[(f, f')(z) conj((f, f')(w))]`, where primes are derivatives in the angle."""
+    return with_slope(lambda z: with_slope(lambda w: pairwise(z, w), w), z)
+
+
+def diagonal_variances(pairwise: Pairwise, z: Point) -> Float[Array, " 2"]:
+    """`E|f|^2` and `E|f'|^2`."""
+    return jnp.diagonal(slope_covariance(pairwise, z, z)).real
+
+
+def _broadcast(pairwise: Pairwise, z: ArrayLike, w: ArrayLike) -> Complex[Array, "*shape"]:
+    require_float64()
+    z, w = jnp.asarray(z, complex), jnp.asarray(w, complex)
+    rank = max(z.ndim, w.ndim)
+    return jnp.vectorize(lambda z, w: pairwise(z, w))(
+        jnp.array(z, ndmin=rank), jnp.array(w, ndmin=rank)
+    )

@@ -1,0 +1,53 @@
+"""The kernel of one resonance."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from hinfgp_jax.kernels.base import AbstractFeatureKernel
+from hinfgp_jax.parameters import Parameter
+from hinfgp_jax.systems import Point, Poles
+from hinfgp_jax.timebase import on_circle
+
+
+class Cozine(AbstractFeatureKernel):
+    """A damped cosine `sigma * a**n * (X cos(omega0 n) + Y sin(omega0 n))`, X and Y normal.
+
+    Args:
+        a: The radius of the poles, strictly between 0 and 1.
+        omega0: Their angle, from 0 to pi: `omega * dt`, or `2 * atan(omega / omega_ref)` in
+            continuous time.
+        sigma: The scale.
+    """
+
+    _a: Parameter
+    _omega0: Parameter
+    _sigma: Parameter
+
+    def __init__(self, a: Any, omega0: Any, sigma: Any = 1.0) -> None:
+        self._a = Parameter(a, 0, 1, name="a")
+        self._omega0 = Parameter(omega0, 0, math.pi, closed=True, name="omega0")
+        self._sigma = Parameter(sigma, 0, name="sigma")
+
+    @property
+    def a(self) -> Float[Array, ""]:
+        return self._a.value
+
+    @property
+    def omega0(self) -> Float[Array, ""]:
+        return self._omega0.value
+
+    @property
+    def sigma(self) -> Float[Array, ""]:
+        return self._sigma.value
+
+    def features(self, z: Point) -> Complex[Array, " 2"]:
+        pole = self.a * on_circle(self.omega0)
+        # Factored, the denominator keeps its digits beside a pole that nearly touches the circle.
+        gain = self.sigma * z / ((z - pole) * (z - pole.conj()))
+        return gain * jnp.stack([z - pole.real, pole.imag + 0j])
+
+    def poles(self) -> Poles:
+        return self.a * on_circle(jnp.stack([self.omega0, -self.omega0]))

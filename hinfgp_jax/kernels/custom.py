@@ -1,0 +1,50 @@
+"""Kernels made from a plain function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from hinfgp_jax.kernels.base import AbstractKernel
+from hinfgp_jax.parameters import Parameter
+from hinfgp_jax.systems import Point
+
+
+class AbstractFunctionKernel(AbstractKernel):
+    function: Callable[..., Any] = eqx.field(static=True)
+    parameters: dict[str, Parameter]
+
+    def __init__(self, function: Callable[..., Any], **parameters: Any) -> None:
+        if not callable(function):
+            raise ValueError(f"function must be callable, got {type(function).__name__}")
+        self.function = function
+        self.parameters = {
+            name: value if isinstance(value, Parameter) else Parameter(value, name=name)
+            for name, value in parameters.items()
+        }
+
+    def _call(self, z: Point, w: Point) -> Point:
+        values = {name: parameter.value for name, parameter in self.parameters.items()}
+        return jnp.asarray(self.function(z, w, **values), complex)
+
+
+class Custom(AbstractFunctionKernel):
+    """The kernel `function(z, w, **parameters)`, written for one pair of points.
+
+    Each keyword is a hyperparameter that `fit` tunes: a number, or a `Parameter` with limits.
+    """
+
+    def evaluate(self, z: Point, w: Point) -> Point:
+        return self._call(z, w)
+
+
+class FromDisk(AbstractFunctionKernel):
+    """The kernel made by symmetrising and inverting one that is analytic on the closed unit disk.
+
+    `function(z, w, **parameters)` need not be conjugate-symmetric.
+    """
+
+    def evaluate(self, z: Point, w: Point) -> Point:
+        x, y = 1 / z, 1 / w
+        return (self._call(x, y) + self._call(x.conj(), y.conj()).conj()) / 2

@@ -1,0 +1,228 @@
+"""Kernels of impulse responses that decay without ringing."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from hinfgp_jax.kernels.base import AbstractExpandedKernel, AbstractKernel, Expansion
+from hinfgp_jax.parameters import Parameter
+from hinfgp_jax.systems import Point, Poles
+from hinfgp_jax.validation import checked, is_traced
+
+# The leading terms that conditioning treats as features. Only the rest can cancel.
+_HEAD = 64
+_MAX_TERMS = 2**15
+_NEGLIGIBLE_ENERGY = 1e-12
+
+
+class _AbstractSeries(AbstractKernel):
+    """A sum of infinitely many features, with a closed form for all but the first `_HEAD`."""
+
+    _sigma: Parameter
+
+    @property
+    def sigma(self) -> Float[Array, ""]:
+        return self._sigma.value
+
+    @abc.abstractmethod
+    def _head(self, z: Point) -> Complex[Array, " head"]: ...
+
+    @abc.abstractmethod
+    def _tail(self, z: Point, w: Point) -> Point: ...
+
+    def _split(self) -> AbstractKernel:
+        return HeadAndTail(self)
+
+
+class HeadAndTail(AbstractExpandedKernel):
+    series: _AbstractSeries
+
+    def poles(self) -> Poles:
+        return self.series.poles()
+
+    def _expansion(self, z: Point) -> Expansion:
+        return Expansion(self.series._head(z), jnp.zeros(0, complex))
+
+    def _remainder(self, z: Point, w: Point) -> Point:
+        return self.series._tail(z, w)
+
+
+class Stationary(_AbstractSeries):
+    """Independent taps: `f(z) = sigma * sum(amplitudes[n] * X[n] * z**-n)`, X standard normal.
+
+    Args:
+        amplitudes: The taps' standard deviations, or a function that gives them for an array of
+            `n`. A function's series is cut where less than 1e-12 of its energy is left.
+        sigma: The scale.
+    """
+
+    amplitudes: Float[Array, " taps"]
+
+    def __init__(self, amplitudes: Any, sigma: Any = 1.0) -> None:
+        if callable(amplitudes):
+            amplitudes = _truncated(amplitudes)
+        self.amplitudes = _checked_amplitudes(amplitudes)
+        self._sigma = Parameter(sigma, 0, name="sigma")
+
+    def _taps(self, z: Point, taps: slice) -> Complex[Array, " taps"]:
+        return (
+            self.sigma * self.amplitudes[taps] * _powers(z, np.arange(self.amplitudes.size)[taps])
+        )
+
+    def evaluate(self, z: Point, w: Point) -> Point:
+        return self._taps(z, slice(None)) @ self._taps(w, slice(None)).conj()
+
+    def poles(self) -> Poles:
+        reach = 1 - 1 / self.amplitudes.size
+        return jnp.array([reach, -reach], complex)
+
+    def _head(self, z: Point) -> Complex[Array, " head"]:
+        return self._taps(z, slice(_HEAD))
+
+    def _tail(self, z: Point, w: Point) -> Point:
+        return self._taps(z, slice(_HEAD, None)) @ self._taps(w, slice(_HEAD, None)).conj()
+
+
+class _AbstractCorrelated(_AbstractSeries):
+    """`Cov(h[n], h[m]) = sigma**2 * alpha**((n + m) / 2) * rho**|n - m|`."""
+
+    _alpha: Parameter
+
+    @property
+    def alpha(self) -> Float[Array, ""]:
+        return self._alpha.value
+
+    @property
+    @abc.abstractmethod
+    def rho(self) -> Float[Array, ""]: ...
+
+    def evaluate(self, z: Point, w: Point) -> Point:
+        return self.sigma**2 * _dc(jnp.sqrt(self.alpha), self.rho, z, w)
+
+    def poles(self) -> Poles:
+        return jnp.sqrt(self.alpha) * jnp.array([1, -1], complex)
+
+    def _innovations(self, z: Point, lags: ArrayLike) -> Complex[Array, "..."]:
+        """The responses to the innovations of the taps, which are a first-order Markov chain."""
+        radius = jnp.sqrt(self.alpha)
+        size = jnp.where(lags == 0, 1, jnp.sqrt(1 - self.rho**2))
+        return self.sigma * size * _powers(z / radius, lags) / (1 - self.rho * radius / z)
+
+    def _head(self, z: Point) -> Complex[Array, " head"]:
+        return self._innovations(z, np.arange(_HEAD))
+
+    def _tail(self, z: Point, w: Point) -> Point:
+        first = self._innovations(z, _HEAD) * self._innovations(w, _HEAD).conj()
+        return first / (1 - (self.alpha / z) * (1 / w).conj())
+
+
+class Geometric(_AbstractCorrelated):
+    """Independent taps of variance `sigma**2 * alpha**n`, with `alpha` strictly in (0, 1)."""
+
+    def __init__(self, alpha: Any, sigma: Any = 1.0) -> None:
+        self._alpha = Parameter(alpha, 0, 1, name="alpha")
+        self._sigma = Parameter(sigma, 0, name="sigma")
+
+    @property
+    def rho(self) -> Float[Array, ""]:
+        return jnp.zeros(())
+
+    def evaluate(self, z: Point, w: Point) -> Point:
+        product = z * w.conj()
+        return self.sigma**2 * product * reciprocal(product - self.alpha)
+
+
+class DC(_AbstractCorrelated):
+    """Taps of variance `sigma**2 * alpha**n`, with correlation `rho` between neighbours."""
+
+    _rho: Parameter
+
+    def __init__(self, alpha: Any, rho: Any, sigma: Any = 1.0) -> None:
+        self._alpha = Parameter(alpha, 0, 1, name="alpha")
+        self._rho = Parameter(rho, -1, 1, name="rho")
+        self._sigma = Parameter(sigma, 0, name="sigma")
+
+    @property
+    def rho(self) -> Float[Array, ""]:
+        return self._rho.value
+
+
+class TC(_AbstractCorrelated):
+    """The tuned-correlated kernel: `Cov(h[n], h[m]) = sigma**2 * alpha**max(n, m)`."""
+
+    def __init__(self, alpha: Any, sigma: Any = 1.0) -> None:
+        self._alpha = Parameter(alpha, 0, 1, name="alpha")
+        self._sigma = Parameter(sigma, 0, name="sigma")
+
+    @property
+    def rho(self) -> Float[Array, ""]:
+        return jnp.sqrt(self.alpha)
+
+
+class StableSpline(AbstractKernel):
+    """The second-order stable spline kernel. With `t = max(n, m)`,
+
+    `Cov(h[n], h[m]) = sigma**2 * (alpha**(n + m + t) / 2 - alpha**(3 t) / 6)`.
+    """
+
+    _alpha: Parameter
+    _sigma: Parameter
+
+    def __init__(self, alpha: Any, sigma: Any = 1.0) -> None:
+        self._alpha = Parameter(alpha, 0, 1, name="alpha")
+        self._sigma = Parameter(sigma, 0, name="sigma")
+
+    @property
+    def alpha(self) -> Float[Array, ""]:
+        return self._alpha.value
+
+    @property
+    def sigma(self) -> Float[Array, ""]:
+        return self._sigma.value
+
+    def evaluate(self, z: Point, w: Point) -> Point:
+        radius = self.alpha**1.5
+        smooth, rough = _dc(radius, self.alpha**0.5, z, w), _dc(radius, radius, z, w)
+        return self.sigma**2 * (smooth / 2 - rough / 6)
+
+    def poles(self) -> Poles:
+        return self.alpha**1.5 * jnp.array([1, -1], complex)
+
+
+def reciprocal(z: Point) -> Point:
+    """`1 / z` without complex division's guards against overflow, which do not vectorise."""
+    return z.conj() * (1 / (z.real**2 + z.imag**2))
+
+
+def _dc(radius: Array, rho: Array, z: Point, w: Point) -> Point:
+    x, y = radius / z, radius / w.conj()
+    return (1 - rho**2 * x * y) * reciprocal(1 - x * y) * (1 / (1 - rho * x)) * (1 / (1 - rho * y))
+
+
+def _powers(z: Point, lags: ArrayLike) -> Complex[Array, "..."]:
+    return jnp.exp(-jnp.asarray(lags) * jnp.log(z))
+
+
+def _checked_amplitudes(amplitudes: Any) -> Float[Array, " taps"]:
+    array = checked("amplitudes", amplitudes, lambda x: x >= 0, "non-negative")
+    if array.ndim != 1 or not 0 < array.size <= 2 * _MAX_TERMS:
+        raise ValueError(f"amplitudes must be 1 to {2 * _MAX_TERMS} numbers, got {array.shape}")
+    return array
+
+
+def _truncated(sequence: Callable[[Any], Any]) -> Float[Array, " taps"]:
+    amplitudes = _checked_amplitudes(sequence(np.arange(2.0 * _MAX_TERMS)))
+    if is_traced(amplitudes):
+        raise ValueError("under tracing, amplitudes must be an array, whose length is known")
+    energy_left = np.cumsum(np.square(amplitudes)[::-1])[::-1]
+    terms = np.count_nonzero(energy_left > _NEGLIGIBLE_ENERGY * energy_left[0])
+    if terms > _MAX_TERMS:
+        raise ValueError(
+            f"amplitudes are not summable, or decay too slowly to cut within {_MAX_TERMS} terms; "
+            "pass an array of the terms to keep"
+        )
+    return amplitudes[: max(terms, 1)]

@@ -1,0 +1,1 @@
+"""Gaussian processes over transfer functions, and conditioning them on data."""

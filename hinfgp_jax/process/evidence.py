@@ -1,0 +1,101 @@
+"""Takes a user's data to the routine that conditions on it, one experiment at a time."""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hinfgp_jax.data import FrequencyData, TimeData
+from hinfgp_jax.process.conditioning import condition
+from hinfgp_jax.process.likelihood import log_likelihood, with_learned_noise
+from hinfgp_jax.process.observations import Observations, from_record, from_sweep
+from hinfgp_jax.process.posterior import original_kernel, original_mean
+from hinfgp_jax.process.strict import condition_strictly
+from hinfgp_jax.timebase import require_same_dt
+
+if TYPE_CHECKING:
+    from hinfgp_jax.process.gp import GP
+
+Data = FrequencyData | TimeData
+_MAX_STRICT_POINTS = 4000
+
+
+def as_experiments(data: Any) -> tuple[Data, ...]:
+    """One or several data sets, python-control's `FrequencyResponseData` among them."""
+    experiments = tuple(map(_as_data, data if isinstance(data, list | tuple) else [data]))
+    if not experiments:
+        raise ValueError("data is an empty list")
+    return experiments
+
+
+def _as_data(data: Any) -> Data:
+    if isinstance(data, getattr(sys.modules.get("control"), "FrequencyResponseData", ())):
+        response = np.moveaxis(data.frdata, -1, 0)
+        response = response[:, 0, 0] if response.shape[1:] == (1, 1) else response
+        return FrequencyData(data.omega, response, dt=float(data.dt or 0))
+    if not isinstance(data, Data):
+        raise ValueError(f"data must be FrequencyData or TimeData, got {type(data).__name__}")
+    return data
+
+
+def checked_experiments(gp: "GP", data: Any, estimator: str) -> tuple[Data, ...]:
+    if estimator not in ("widely", "strictly"):
+        raise ValueError(f'estimator must be "widely" or "strictly", got {estimator!r}')
+    if estimator == "widely" and not gp._is_real:
+        raise ValueError('a strictly linear posterior takes only estimator="strictly"')
+    experiments = as_experiments(data)
+    for one in experiments:
+        require_same_dt(**{"the GP": gp.dt, "the data": one.dt})
+        arrays = (one.response,) if isinstance(one, FrequencyData) else (one.u, one.y)
+        if any(array.size != len(array) for array in arrays):
+            raise ValueError("data has several inputs or outputs, and a GP has one; use identify")
+        if estimator == "strictly" and (
+            isinstance(one, TimeData) or len(one.omega) > _MAX_STRICT_POINTS
+        ):
+            raise ValueError(
+                f'estimator="strictly" takes FrequencyData of at most {_MAX_STRICT_POINTS} points'
+            )
+    return experiments
+
+
+@eqx.filter_jit
+def posterior(gp: "GP", experiments: tuple[Data, ...], strictly: bool) -> "GP":
+    for data in experiments:
+        observations = with_learned_noise(gp.kernel, observe(gp, data), strictly)
+        update = condition_strictly if strictly else condition
+        kernel, mean = update(gp.kernel, gp.mean, observations)
+        gp = gp._replace(kernel=kernel, mean=mean, band=_widened(gp.band, data))
+    return gp
+
+
+@eqx.filter_jit
+def log_evidence(gp: "GP", experiments: tuple[Data, ...], strictly: bool) -> Float[Array, ""]:
+    first, rest = experiments[0], experiments[1:]
+    observations = with_learned_noise(gp.kernel, observe(gp, first), strictly)
+    value = log_likelihood(gp.kernel, observations, strictly)
+    if rest:
+        value += log_evidence(posterior(gp, (first,), strictly), rest, strictly)
+    return value
+
+
+def observe(gp: "GP", data: Data) -> Observations:
+    """The data's residuals from the mean of `gp`."""
+    if isinstance(data, FrequencyData):
+        return from_sweep(data, gp.omega_ref).less(gp.mean)
+    return from_record(data, original_kernel(gp.kernel), original_mean(gp.mean)).less(gp.mean)
+
+
+def _widened(band: Float[Array, " 2"] | None, data: Data) -> Float[Array, " 2"]:
+    if isinstance(data, FrequencyData):
+        low, high = jnp.min(data.omega), jnp.max(data.omega)
+    else:
+        power = abs(jnp.fft.rfft(data.u.ravel())[1:]) ** 2
+        omega = 2 * jnp.pi * jnp.fft.rfftfreq(len(data.u), data.dt)[1:]
+        excited = power > 1e-3 * jnp.mean(power)
+        low, high = jnp.min(jnp.where(excited, omega, jnp.inf)), jnp.max(omega * excited)
+    if band is not None:
+        low, high = jnp.minimum(low, band[0]), jnp.maximum(high, band[1])
+    return jnp.stack([low, high])

@@ -1,0 +1,301 @@
+"""The Gaussian process over transfer functions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from hinfgp_jax.kernels.base import AbstractFeatureKernel, AbstractKernel, Filtered
+from hinfgp_jax.kernels.conditions import check
+from hinfgp_jax.kernels.custom import AbstractFunctionKernel
+from hinfgp_jax.lti import Rational, stable_system
+from hinfgp_jax.process import evidence
+from hinfgp_jax.process.confidence import ConfidenceRegion, exact_ellipse, markov_disk
+from hinfgp_jax.process.posterior import PosteriorMean, Reweighted
+from hinfgp_jax.process.sampling import real_factor
+from hinfgp_jax.process.strict import StrictError
+from hinfgp_jax.systems import AbstractSystem, Parallel, Point, Poles, Series
+from hinfgp_jax.timebase import (
+    bilinear,
+    checked_dt,
+    checked_omega,
+    describe_dt,
+    on_circle,
+    require_same_dt,
+    to_angle,
+)
+from hinfgp_jax.validation import (
+    checked,
+    checked_count,
+    checked_positive,
+    checked_probability,
+    is_traced,
+)
+
+_CHUNK = 2048
+
+
+class GP(eqx.Module):
+    """A Gaussian distribution over stable, causal, real systems: a prior or a posterior.
+
+    Args:
+        kernel: The covariance, as a function of `z`.
+        mean: A stable system or a number. `None` means zero.
+        dt: The sampling period, or 0 for continuous time.
+        omega_ref: In continuous time, the frequency in rad/s that the kernel sees as `z = j`.
+            Put it near the middle of the band of interest.
+
+    Attributes:
+        band: The lowest and highest measured frequency, or `None` for a prior.
+    """
+
+    kernel: AbstractKernel
+    mean: AbstractSystem | None
+    omega_ref: Float[Array, ""]
+    band: Float[Array, " 2"] | None
+    dt: float = eqx.field(static=True)
+
+    # NumPy arrays on the left of an operator defer to the GP.
+    __array_ufunc__ = None
+
+    def __init__(
+        self, kernel: AbstractKernel, mean: Any = None, dt: float = 1.0, *, omega_ref: Any = 1.0
+    ) -> None:
+        if not isinstance(kernel, AbstractKernel):
+            raise ValueError(
+                f"kernel must be a kernel, got {type(kernel).__name__}; "
+                "wrap a function in kernels.Custom"
+            )
+        self.dt = checked_dt(dt)
+        self.omega_ref = checked_positive("omega_ref", omega_ref)
+        self.kernel = _with_time_base(kernel, self.dt, self.omega_ref)
+        if mean is not None and not isinstance(mean, AbstractSystem):
+            mean = stable_system(mean, self.dt, self.omega_ref, "mean")
+        self.mean = mean
+        self.band = None
+        for own in _find(self.kernel, _is_users_kernel):
+            if not is_traced(own, own(2.0, 2.0)):
+                check(own)
+
+    @classmethod
+    def from_weights(
+        cls,
+        basis: AbstractFeatureKernel,
+        weights: Any,
+        factor: Any,
+        dt: float = 1.0,
+        *,
+        omega_ref: Any = 1.0,
+        band: Any = None,
+    ) -> "GP":
+        """The process `basis.features(z) @ (weights + factor @ standard_normals)`."""
+        prior = cls(basis, dt=dt, omega_ref=omega_ref)
+        weights, factor = checked("weights", weights), checked("factor", factor)
+        if basis._has_remainder or weights.ndim != 1 or factor.shape[:-1] != weights.shape:
+            raise ValueError(
+                "basis must have finite rank, weights one entry per feature and factor one row "
+                f"per feature; got shapes {weights.shape} and {factor.shape}"
+            )
+        return prior._replace(
+            kernel=Reweighted(prior.kernel, factor),
+            mean=PosteriorMean(None, prior.kernel, weights),
+            band=None if band is None else jnp.asarray(band, float),
+        )
+
+    def response(self, omega: Any) -> Complex[Array, "*shape"]:
+        """The mean frequency response."""
+        return _map_points(self._mean_at, self._on_axis(omega))
+
+    def variance(self, omega: Any) -> Float[Array, "*shape"]:
+        """`E|f - mean|^2`, without measurement noise."""
+        return _map_points(self._variance_at, self._on_axis(omega))
+
+    def sample(self, key: PRNGKeyArray, omega: Any, count: int) -> Complex[Array, "count *shape"]:
+        """Joint draws of the frequency response."""
+        return _sample(self, key, self._on_axis(omega), checked_count("count", count))
+
+    def __call__(self, point: Any) -> Complex[Array, "*shape"]:
+        """The mean at `z` with `|z| >= 1`, or in continuous time at `s` with `Re s >= 0`."""
+        return _map_points(self._mean_at, self._in_domain(point))
+
+    def covariance(self, point: Any, other: Any) -> Complex[Array, "*shape"]:
+        """`E[e(point) conj(e(other))]` for the error `e` about the mean. Arrays broadcast."""
+        return self.kernel(self._in_domain(point), self._in_domain(other))
+
+    def sample_at(
+        self, key: PRNGKeyArray, point: Any, count: int
+    ) -> Complex[Array, "count *shape"]:
+        """Joint draws at complex points, as for calling the GP."""
+        return _sample(self, key, self._in_domain(point), checked_count("count", count))
+
+    def confidence(
+        self, omega: Any, level: Any = 0.95, *, method: str = "ellipse"
+    ) -> ConfidenceRegion:
+        """At each frequency alone, a region that holds `f` with probability `level`.
+
+        `"ellipse"` is exact. `"markov"` is the wider disk from Markov's inequality.
+        """
+        level = checked_probability("level", level)
+        center, variance = self.response(omega), self.variance(omega)
+        if method == "markov":
+            return markov_disk(center, variance, level)
+        if method != "ellipse":
+            raise ValueError(f'method must be "ellipse" or "markov", got {method!r}')
+        complementary = _map_points(self._complementary_at, self._on_axis(omega))
+        return exact_ellipse(center, variance, complementary, level)
+
+    def impulse_response(self, length: int) -> Float[Array, " length"]:
+        """The first `length` taps of the mean, such that `f(z) = sum(h[n] * z**-n)`."""
+        length = checked_count("length", length)
+        if not self.dt:
+            raise ValueError("an impulse response needs discrete time, and this GP has dt=0")
+        # Off the circle, the tail that would wrap around is damped by exp(-32), whatever the poles.
+        size = 8 * max(length, 16)
+        log_radius = 32 / size
+        contour = jnp.exp(log_radius + 2j * jnp.pi * jnp.fft.rfftfreq(size))
+        damped = jnp.fft.irfft(_map_points(self._mean_at, contour), size)[:length]
+        return damped * jnp.exp(log_radius * jnp.arange(length))
+
+    def simulate(self, u: Any, *, periodic: bool = False) -> Float[Array, " samples"]:
+        """The mean's output from rest, or in steady state if `u` holds whole periods."""
+        u = checked("u", u)
+        if u.ndim != 1 or not u.size:
+            raise ValueError(f"u must have shape (samples,), got {u.shape}")
+        if not self.dt:
+            raise ValueError("simulation needs discrete time, and this GP has dt=0")
+        if periodic:
+            size = len(u)
+            response = self(on_circle(2 * jnp.pi * jnp.fft.rfftfreq(size)))
+        else:
+            size = 2 * len(u)
+            response = jnp.fft.rfft(self.impulse_response(len(u)), size)
+        return jnp.fft.irfft(response * jnp.fft.rfft(u, size), size)[: len(u)]
+
+    def condition(self, data: Any, estimator: str = "widely") -> "GP":
+        """The posterior given `FrequencyData`, `TimeData` or a list of them.
+
+        `"widely"` is exact. `"strictly"` is the strictly linear estimator, for comparison only.
+        A missing noise variance is set to its most likely value.
+        """
+        experiments = evidence.checked_experiments(self, data, estimator)
+        return evidence.posterior(self, experiments, estimator == "strictly")
+
+    def log_marginal_likelihood(self, data: Any, estimator: str = "widely") -> Float[Array, ""]:
+        """The log density of the data. `"strictly"` takes them for a proper complex Gaussian."""
+        experiments = evidence.checked_experiments(self, data, estimator)
+        return evidence.log_evidence(self, experiments, estimator == "strictly")
+
+    def centered(self) -> "GP":
+        """The error about the mean."""
+        return self._replace(mean=None)
+
+    def __mul__(self, other: Any) -> "GP":
+        system = stable_system(other, self.dt, self.omega_ref, "a GP's factor")
+        mean = None if self.mean is None else Series(system, self.mean)
+        return self._replace(kernel=Filtered(self.kernel, system), mean=mean)
+
+    def __add__(self, other: Any) -> "GP":
+        system = stable_system(other, self.dt, self.omega_ref, "a system added to a GP")
+        return self._replace(mean=system if self.mean is None else Parallel(self.mean, system))
+
+    __rmul__ = __mul__
+    __radd__ = __add__
+
+    def __neg__(self) -> "GP":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "GP":
+        return self + -stable_system(other, self.dt, self.omega_ref, "a system taken from a GP").lti
+
+    def __rsub__(self, other: Any) -> "GP":
+        return -self + other
+
+    def __repr__(self) -> str:
+        mean = "zero mean" if self.mean is None else "with a mean"
+        if self.band is None:
+            return f"GP({self.kernel!r}, {mean}, {describe_dt(self.dt)})"
+        known = eqx.is_array(self.band) and not is_traced(self.band) and self.band.ndim == 1
+        band = " from {:.4g} to {:.4g} rad/s".format(*self.band) if known else ""
+        return f"GP(posterior, {mean}, measured{band}, {describe_dt(self.dt)})"
+
+    @property
+    def _is_real(self) -> bool:
+        return not _find(self.kernel, lambda node: isinstance(node, StrictError))
+
+    def _poles(self) -> Poles:
+        poles = self.kernel.poles()
+        return poles if self.mean is None else jnp.concatenate([poles, self.mean.poles()])
+
+    def _mean_at(self, z: Point) -> Point:
+        return jnp.zeros_like(z) if self.mean is None else self.mean(z)
+
+    def _variance_at(self, z: Point) -> Float[Array, ""]:
+        return jnp.maximum(self.kernel.evaluate(z, z).real, 0)
+
+    def _complementary_at(self, z: Point) -> Point:
+        return self.kernel._complementary(z, z)
+
+    def _on_axis(self, omega: Any) -> Complex[Array, "*shape"]:
+        return on_circle(to_angle(checked_omega(omega, self.dt), self.dt, self.omega_ref))
+
+    def _in_domain(self, point: Any) -> Complex[Array, "*shape"]:
+        if self.dt:
+            where = "on or outside the unit circle"
+            return checked("z", point, lambda z: abs(z) >= 1 - 1e-9, where, dtype=complex)
+        where = "in the closed right half-plane"
+        s = checked("s", point, lambda s: s.real >= -1e-9 * abs(s), where, dtype=complex)
+        # s = omega_ref maps to infinity, where draws are finite but complex division is not.
+        return bilinear(jnp.where(s == self.omega_ref, s * (1 + 1e-15), s), self.omega_ref)
+
+    def _replace(self, **changes: Any) -> "GP":
+        gp = object.__new__(GP)
+        for field in dataclasses.fields(GP):
+            object.__setattr__(gp, field.name, changes.get(field.name, getattr(self, field.name)))
+        return gp
+
+
+@eqx.filter_jit
+def _map_points(function: Callable[[Point], Array], z: Complex[Array, "*shape"]) -> Array:
+    if z.size <= _CHUNK:
+        return jax.vmap(function)(z.ravel()).reshape(z.shape)
+    return jax.lax.map(lambda z: function(z), z.ravel(), batch_size=_CHUNK).reshape(z.shape)
+
+
+@eqx.filter_jit
+def _sample(
+    gp: GP, key: PRNGKeyArray, z: Complex[Array, "*shape"], count: int
+) -> Complex[Array, "count *shape"]:
+    factor = real_factor(gp.kernel, z.ravel(), gp._is_real)
+    real, imaginary = jnp.split(jax.random.normal(key, (count, factor.shape[1])) @ factor.T, 2, 1)
+    errors = jax.lax.complex(real, imaginary).reshape(count, *z.shape)
+    return _map_points(gp._mean_at, z)[None] + errors
+
+
+def _find(tree: Any, matches: Callable[[Any], bool]) -> list[Any]:
+    return [node for node in jax.tree.leaves(tree, is_leaf=matches) if matches(node)]
+
+
+def _is_users_kernel(node: Any) -> bool:
+    foreign = isinstance(node, AbstractKernel) and not type(node).__module__.startswith(
+        "hinfgp_jax"
+    )
+    return foreign or isinstance(node, AbstractFunctionKernel)
+
+
+def _with_time_base(kernel: AbstractKernel, dt: float, omega_ref: Array) -> AbstractKernel:
+    """A kernel's filters learn the bilinear map only when the kernel joins a GP."""
+
+    def is_filter(node: Any) -> bool:
+        return isinstance(node, Rational)
+
+    for system in _find(kernel, is_filter):
+        require_same_dt(**{"the GP": dt, "its kernel's filter": system.lti.dt})
+    return jax.tree.map(
+        lambda node: Rational(node.lti, omega_ref) if is_filter(node) else node,
+        kernel,
+        is_leaf=is_filter,
+    )

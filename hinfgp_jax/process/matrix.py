@@ -1,0 +1,72 @@
+"""Systems with several inputs and outputs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.timebase import describe_dt, require_same_dt
+from hinfgp_jax.validation import checked
+
+
+class GPMatrix(eqx.Module):
+    """A GP for each output (row) and input (column). `matrix[i, j]` is an ordinary `GP`.
+
+    Each entry is a marginal: the correlations between entries are not kept.
+    """
+
+    rows: tuple[tuple[GP, ...], ...]
+
+    def __init__(self, rows: Sequence[Sequence[GP]]) -> None:
+        self.rows = tuple(map(tuple, rows))
+        entries = [entry for row in self.rows for entry in row]
+        rectangular = len(set(map(len, self.rows))) == 1
+        if not (entries and rectangular and all(isinstance(entry, GP) for entry in entries)):
+            raise ValueError("rows must be non-empty lists of GPs, all of one length")
+        require_same_dt(**{f"entry {i}": entry.dt for i, entry in enumerate(entries)})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.rows[0])
+
+    @property
+    def dt(self) -> float:
+        return self.rows[0][0].dt
+
+    def __getitem__(self, index: tuple[int, int]) -> GP:
+        if not (isinstance(index, tuple) and len(index) == 2):
+            raise ValueError(f"index must be [output, input], got {index!r}")
+        return self.rows[index[0]][index[1]]
+
+    def response(self, omega: Any) -> Complex[Array, "*shape outputs inputs"]:
+        return self._stack(lambda gp: gp.response(omega))
+
+    def variance(self, omega: Any) -> Float[Array, "*shape outputs inputs"]:
+        return self._stack(lambda gp: gp.variance(omega))
+
+    def impulse_response(self, length: int) -> Float[Array, "length outputs inputs"]:
+        return self._stack(lambda gp: gp.impulse_response(length))
+
+    def simulate(self, u: Any, *, periodic: bool = False) -> Float[Array, "samples outputs"]:
+        """The mean's outputs from rest, or in steady state if `u` holds whole periods."""
+        u = checked("u", u)
+        u = u[:, None] if u.ndim == 1 else u
+        if u.shape[1:] != self.shape[1:]:
+            raise ValueError(f"u must have shape (samples, {self.shape[1]}), got {u.shape}")
+        outputs = [
+            sum(gp.simulate(column, periodic=periodic) for gp, column in zip(row, u.T, strict=True))
+            for row in self.rows
+        ]
+        return jnp.stack(outputs, axis=1)
+
+    def centered(self) -> "GPMatrix":
+        return GPMatrix([[gp.centered() for gp in row] for row in self.rows])
+
+    def _stack(self, quantity: Callable[[GP], Array]) -> Array:
+        return jnp.stack([jnp.stack(list(map(quantity, row)), -1) for row in self.rows], -2)
+
+    def __repr__(self) -> str:
+        return "GPMatrix({} outputs x {} inputs, {})".format(*self.shape, describe_dt(self.dt))

@@ -1,0 +1,145 @@
+"""The kernels and means that conditioning leaves behind."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Complex, Float
+
+from hinfgp_jax.kernels.base import (
+    AbstractExpandedKernel,
+    AbstractKernel,
+    Expansion,
+    diagonal_variances,
+    join,
+)
+from hinfgp_jax.process.moments import memory
+from hinfgp_jax.systems import AbstractSystem, Point, Poles
+
+
+class Anchors(eqx.Module):
+    """The real and imaginary parts of `gains * f(points)`, less what features account for."""
+
+    points: Complex[Array, " n"]
+    gains: Complex[Array, " n"]
+
+    def covariance(self, kernel: AbstractKernel, z: Point) -> Complex[Array, " 2*n"]:
+        """Their covariance with `f(z)`."""
+
+        def rest(w: Point) -> Point:
+            removed = kernel._expansion(z).removed @ kernel._expansion(w).removed.conj()
+            return kernel._remainder(z, w) - removed
+
+        hermitian = self.gains.conj() * jax.vmap(rest)(self.points)
+        complementary = self.gains * jax.vmap(rest)(self.points.conj())
+        return jnp.concatenate([complementary + hermitian, -1j * (complementary - hermitian)]) / 2
+
+    def gram(self, kernel: AbstractKernel) -> Float[Array, "2*n 2*n"]:
+        rows = jax.vmap(lambda z: self.covariance(kernel, z))(self.points)
+        return stack_parts(self.gains[:, None] * rows)
+
+    def poles(self, kernel: AbstractKernel) -> Poles:
+        """A remainder with a long memory makes a narrow feature at every anchor."""
+        lags = jax.vmap(lambda z: memory(diagonal_variances(kernel._remainder, z)))(self.points)
+        return self.points * lags / (1 + lags)
+
+
+class Reweighted(AbstractExpandedKernel):
+    """`parent`, with the weights of its first features replaced by `factor @ weights`."""
+
+    parent: AbstractKernel
+    factor: Float[Array, "features rank"]
+
+    def poles(self) -> Poles:
+        return self.parent.poles()
+
+    @property
+    def _has_remainder(self) -> bool:
+        return self.parent._has_remainder
+
+    def _expansion(self, z: Point) -> Expansion:
+        added, removed = self.parent._expansion(z)
+        return Expansion(_real_matmul(added, self.factor), removed)
+
+    def _remainder(self, z: Point, w: Point) -> Point:
+        return self.parent._remainder(z, w)
+
+
+class Anchored(AbstractExpandedKernel):
+    """`parent`, with the part of its remainder that `anchors` explain turned into features.
+
+    Given the first features' weights, the anchors' whitened values are `-coupling @ weights` in
+    the error of a posterior. Without `coupling` they are free weights of their own, and the kernel
+    is unchanged.
+    """
+
+    parent: AbstractKernel
+    anchors: Anchors
+    cholesky: Float[Array, "m m"]
+    coupling: Float[Array, "m features"] | None
+
+    def poles(self) -> Poles:
+        return jnp.concatenate([self.parent.poles(), self.anchors.poles(self.parent)])
+
+    def _expansion(self, z: Point) -> Expansion:
+        added, removed = self.parent._expansion(z)
+        covariance = self.anchors.covariance(self.parent, z)
+        parts = jnp.stack([covariance.real, covariance.imag], axis=1)
+        real, imaginary = solve_triangular(self.cholesky, parts, lower=True).T
+        explained = jax.lax.complex(real, imaginary)
+        if self.coupling is None:
+            return join(Expansion(added, removed), Expansion(explained, explained))
+        # The coupling's extra columns belong to a transient, which is no part of f.
+        added = jnp.pad(added, (0, self.coupling.shape[1] - len(added)))
+        added = added - _real_matmul(explained, self.coupling)
+        return Expansion(added, jnp.concatenate([removed, explained]))
+
+    def _remainder(self, z: Point, w: Point) -> Point:
+        return self.parent._remainder(z, w)
+
+
+class PosteriorMean(AbstractSystem):
+    """A prior's mean, plus a combination of its kernel's features and of anchors' covariances."""
+
+    parent: AbstractSystem | None
+    kernel: AbstractKernel
+    weights: Float[Array, " features"]
+    anchors: Anchors | None = None
+    anchor_weights: Float[Array, " m"] | None = None
+
+    def __call__(self, z: Point) -> Point:
+        value = _real_matmul(self.kernel._expansion(z).added, self.weights)
+        if self.anchors is not None:
+            value += self.anchors.covariance(self.kernel, z) @ self.anchor_weights
+        return value if self.parent is None else value + self.parent(z)
+
+    def poles(self) -> Poles:
+        poles = [self.kernel.poles()]
+        if self.parent is not None:
+            poles.append(self.parent.poles())
+        if self.anchors is not None:
+            poles.append(self.anchors.poles(self.kernel))
+        return jnp.concatenate(poles)
+
+
+def original_kernel(kernel: AbstractKernel) -> AbstractKernel:
+    """The kernel as it was before any conditioning."""
+    while isinstance(kernel, Reweighted | Anchored):
+        kernel = kernel.parent
+    return kernel
+
+
+def original_mean(mean: AbstractSystem | None) -> AbstractSystem | None:
+    while isinstance(mean, PosteriorMean):
+        mean = mean.parent
+    return mean
+
+
+def stack_parts(values: Complex[Array, "n *rest"]) -> Float[Array, "2*n *rest"]:
+    return jnp.concatenate([values.real, values.imag])
+
+
+def _real_matmul(values: Complex[Array, " n"], matrix: Float[Array, "n *m"]) -> Array:
+    """Half the work of promoting `matrix` to complex."""
+    real, imaginary = jnp.stack([values.real, values.imag]) @ matrix
+    return jax.lax.complex(real, imaginary)

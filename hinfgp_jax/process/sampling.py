@@ -1,0 +1,54 @@
+"""Joint draws of a process at many points."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from hinfgp_jax.kernels.base import AbstractKernel
+from hinfgp_jax.process.moments import EPS, real_covariance
+from hinfgp_jax.process.posterior import Anchors, stack_parts
+
+
+def real_factor(
+    kernel: AbstractKernel, z: Complex[Array, " n"], conjugate_symmetric: bool = True
+) -> Float[Array, "2*n weights"]:
+    """`F` such that `F @ normals` is a draw of the real parts, then the imaginary parts."""
+    if not conjugate_symmetric:
+        covariance = real_covariance(kernel(z[:, None], z), kernel.complementary(z[:, None], z))
+        return _scaled_root(covariance.reshape(2 * len(z), -1), kernel(z, z).real)
+    features = stack_parts(jax.vmap(kernel._expansion)(z).added)
+    if not kernel._has_remainder:
+        return features
+    rest = Anchors(z, jnp.ones_like(z)).gram(kernel)
+    return jnp.hstack([features, _scaled_root(rest, jax.vmap(kernel._remainder)(z, z).real)])
+
+
+def _scaled_root(
+    covariance: Float[Array, "2*n 2*n"], sizes: Float[Array, " n"]
+) -> Float[Array, "2*n 2*n"]:
+    """Scaling first keeps the digits of points where the process is small."""
+    scale = jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(sizes, EPS * jnp.max(sizes)) + 1e-280))
+    scale = jnp.tile(scale, 2)[:, None]
+    return scale * _symmetric_root(covariance / scale / scale.T)
+
+
+def _root_spectrum(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    eigenvalues, vectors = jnp.linalg.eigh(matrix)
+    # Rounding leaves eigenvalues of both signs. Keeping the positive ones would add white noise.
+    noise = jnp.maximum(-2 * eigenvalues[0], EPS * eigenvalues[-1])
+    return jnp.sqrt(jnp.where(eigenvalues <= noise, 0, eigenvalues)), vectors
+
+
+@jax.custom_jvp
+def _symmetric_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    roots, vectors = _root_spectrum(matrix)
+    return (vectors * roots[None]) @ vectors.T
+
+
+@_symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Finite at the repeated and zero eigenvalues where the derivative of `eigh` is not."""
+    roots, vectors = _root_spectrum(primals[0])
+    sums = roots[:, None] + roots[None]
+    rotated = (vectors.T @ tangents[0] @ vectors) * jnp.where(sums > 0, 1 / sums, 0)
+    return (vectors * roots[None]) @ vectors.T, vectors @ rotated @ vectors.T
