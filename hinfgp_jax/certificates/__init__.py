@@ -1,0 +1,1 @@
+"""Bounds on the probability that a Nyquist curve leaves a region."""

@@ -1,0 +1,43 @@
+"""Derivatives of scalars that come out of data-dependent loops.
+
+A scalar's Jacobian is its gradient, so one rule that contracts a gradient with the tangents serves
+forward and reverse mode alike. Nothing differentiates through the loop.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Gradient = Callable[[Any, Any, Float[Array, ""], Any], Any]
+
+
+def stop_gradient(tree: Any) -> Any:
+    """`jax.lax.stop_gradient` for trees that also hold functions."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+@eqx.filter_custom_jvp
+def attach_gradient(
+    inputs: Any, value: Float[Array, ""], found: Any, *, gradient: Gradient
+) -> Float[Array, ""]:
+    """`value`, as a function of `inputs`.
+
+    `gradient(moving, still, value, found)` gives its gradient in `moving`, which with `still` is a
+    partition of `inputs`. `found` is whatever else the loop left behind.
+    """
+    return value
+
+
+@attach_gradient.def_jvp
+def _contract(primals: Any, tangents: Any, *, gradient: Gradient) -> tuple[Array, Array]:
+    (inputs, _, found), tangent = primals, tangents[0]
+    value = attach_gradient(*primals, gradient=gradient)
+    moves = jax.tree.map(lambda leaf: leaf is not None, tangent, is_leaf=lambda x: x is None)
+    slopes = gradient(*eqx.partition(inputs, moves), value, found)
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangent), strict=True)
+    return value, sum((jnp.sum(slope * step).real for slope, step in pairs), jnp.zeros(()))
