@@ -1,0 +1,142 @@
+"""Checks of a fit against what it assumes: a stable, causal, linear plant and independent noise."""
+
+import numpy as np
+from jaxtyping import Complex
+
+from hinfgp_jax.identification.model import Fit
+from hinfgp_jax.identification.scan import scan
+
+_DECISIVE = 8.0  # log odds
+_FEW_LINES = 10
+
+
+def standardized_residuals(fit: Fit) -> Complex[np.ndarray, " n"]:
+    """Leave-one-out errors, which are standard complex normal if the model is right."""
+    return fit.residuals.standardized(fit.model.noise.regular)
+
+
+def inflation(fit: Fit) -> float:
+    """How much the variance is understated because neighbouring residuals agree.
+
+    Errors that are correlated over `k` lines carry the information of every `k`th line.
+    """
+    lines = fit.lines
+    error = fit.residuals.error @ np.array([1, 1j]) * fit.whitener * ~fit.model.noise.outliers
+    aligned = error * np.exp(-1j * np.angle(fit.drive()[: len(lines.u)]))
+    factors = [1.0]
+    for series in aligned:
+        energy = np.sum(abs(series) ** 2) + 1e-300
+        total = 1.0
+        for lag in range(1, min(len(series) // 4, 50)):
+            correlation = abs(np.vdot(series[:-lag], series[lag:])) / energy
+            # The fit itself makes neighbours disagree, which is harmless.
+            if correlation < 3 / np.sqrt(len(series)) or np.vdot(series[:-1], series[1:]).real < 0:
+                break
+            total += 2 * correlation
+        factors.append(total)
+    return max(factors)
+
+
+def warnings(fit: Fit, inflation: float) -> list[str]:
+    checks = [_instability, _noise, _excitation, _outliers, _sharp_modes, _rising_edge]
+    found = [check(fit) for check in checks]
+    if inflation > 1:
+        found.append(
+            "Neighbouring residuals agree, so the model misses something systematic, such as drift, "
+            f"distortion or fine detail. The error bars were widened {np.sqrt(inflation):.2g} times."
+        )
+    return [sentence for sentence in found if sentence]
+
+
+def _hertz(fit: Fit, frequency: float) -> str:
+    return f"{frequency * fit.lines.axis.unit / (2 * np.pi):.4g} Hz"
+
+
+def _instability(fit: Fit) -> str | None:
+    if scan(fit, unstable=True).log_odds.max() < max(scan(fit).log_odds.max(), 0) + _DECISIVE:
+        return None
+    cause = "its phase has the opposite sign (conjugate the response)"
+    if not fit.lines.is_sweep:
+        cause = "the output leads the input (swapped or misaligned channels, or feedback)"
+    return (
+        "The data contradict a stable, causal model: an unstable pole explains them better. "
+        f"Either the plant is unstable, or {cause}. Do not trust certificates from this model."
+    )
+
+
+def _noise(fit: Fit) -> str | None:
+    lines, regular = fit.lines, fit.model.noise.regular
+    if lines.variance is not None:
+        excess = float(np.median(regular / lines.least_variance))
+        if excess > 1.01 and np.median(lines.variance / lines.least_variance) > 0.99:
+            return (
+                f"The residuals have {excess:.3g} times the stated noise variance, "
+                "so that larger value was used."
+            )
+    error = fit.residuals.held_out @ np.array([1, 1j])
+    trusted = ~fit.model.noise.outliers
+    left, whole = (np.sum(trusted * abs(part) ** 2 / regular) for part in (error, lines.y))
+    if left > 0.7 * whole:
+        return "The model explains little of the data: they are mostly noise, or not linear."
+    return None
+
+
+def _excitation(fit: Fit) -> str | None:
+    lines, (lowest, highest) = fit.lines, fit.layout.band
+    excited = np.sum((lowest <= lines.grid) & (lines.grid <= highest))
+    if excited < _FEW_LINES:
+        subject = "The sweep measures" if lines.is_sweep else "The input excites"
+        return (
+            f"{subject} too few frequencies ({excited}) to tell the plant from the noise. "
+            "The error bars rest mostly on the prior."
+        )
+    if lines.is_sweep:
+        return None
+    strengths = np.linalg.svd(lines.u.view(float), compute_uv=False)
+    if strengths[-1] < 0.02 * strengths[0]:
+        return "The inputs move together, so they excite too little to tell their effects apart."
+    if highest < 0.8 * np.pi or lowest > 0.2 * np.pi:
+        return (
+            f"The input excites little outside {_hertz(fit, lowest)} to {_hertz(fit, highest)}. "
+            "The model there rests on the prior."
+        )
+    return None
+
+
+def _outliers(fit: Fit) -> str | None:
+    frequencies = fit.lines.frequency[fit.model.noise.outliers]
+    if not len(frequencies):
+        return None
+    places = list(dict.fromkeys(_hertz(fit, frequency) for frequency in frequencies))
+    listed = ", ".join(places[:4]) + (f" and {len(places) - 4} more" if len(places) > 4 else "")
+    return (
+        f"Stray values at {listed} were set aside. If one is a resonance narrower than the "
+        "spacing of the frequencies, the model lacks it."
+    )
+
+
+def _sharp_modes(fit: Fit) -> str | None:
+    s = fit.lines.axis.to_s(fit.model.poles)
+    width_variance = fit.joint.variance[len(fit.scales) + 1 : -1 : 2]
+    unresolved = (width_variance > 0.25) & (-s.real < fit.lines.spacing(s.imag) / 2) & (s.imag > 0)
+    if not unresolved.any():
+        return None
+    places = ", ".join(_hertz(fit, frequency) for frequency in np.sort(s.imag[unresolved])[:4])
+    return (
+        f"The data do not resolve the damping near {places}, so the peak there may be higher than "
+        "the error bars allow. Measure more finely or for longer."
+    )
+
+
+def _rising_edge(fit: Fit) -> str | None:
+    """An integrator has no finite gain, and looks like a pole below the band."""
+    lines, lowest = fit.lines, fit.layout.band[0]
+    rate = abs(lines.axis.to_s(fit.model.poles))
+    slow = rate < (lowest or lines.spacing(np.zeros(1))[0]) / 2
+    sizes = fit.model.mode_scales[: len(lines.u), slow]
+    if not np.any(sizes > fit.layout.levels[:, :1] / 2):
+        return None
+    return (
+        "The gain is still rising at the lowest frequency. If the plant has an integrator, its "
+        "gain is unbounded and no stable model holds below the measured band."
+    )

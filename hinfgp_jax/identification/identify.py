@@ -1,0 +1,203 @@
+"""From measurements to a posterior, with no settings."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+from tqdm.auto import tqdm
+
+from hinfgp_jax.data import FrequencyData, TimeData
+from hinfgp_jax.identification import diagnostics, posterior, refine
+from hinfgp_jax.identification.delay import rough_delays
+from hinfgp_jax.identification.layout import make_layout
+from hinfgp_jax.identification.model import Fit
+from hinfgp_jax.identification.observations import Observations, from_records, from_sweeps
+from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
+from hinfgp_jax.identification.scan import separation
+from hinfgp_jax.identification.search import SEARCH_LINES, Search
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.timebase import require_same_dt
+from hinfgp_jax.validation import is_traced, require_float64
+
+_MOST_LINES = 1_000_000
+_MOST_CHANNELS = 24  # inputs and unknown initial states, for one output
+_DELAY_MARGIN = 4  # samples by which the search may shorten the delay of an aligned record
+
+Report = Callable[[Fit], None]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One entry of a sweep, or one output of a record."""
+
+    fit: Fit
+    converged: bool
+    outliers: Int[np.ndarray, " outliers"]
+
+
+def identify(
+    data: FrequencyData | TimeData | Sequence[FrequencyData] | Sequence[TimeData],
+    *,
+    progress: bool = False,
+) -> Identification:
+    """Choose a prior for the data, fit it, and return the posterior with its diagnostics.
+
+    The delay, time scales, resonances, noise and outliers all come from the data. The search over
+    structures runs on the host, so `identify` cannot be traced; its posterior can.
+
+    Args:
+        data: A sweep or a record, or a list of sweeps or of records of the same plant.
+        progress: Whether to show a progress bar.
+    """
+    experiments = _checked_experiments(data)
+    first = experiments[0]
+    is_sweep = isinstance(first, FrequencyData)
+    entries = list(np.ndindex(first.response.shape[1:] if is_sweep else first.y.shape[1:]))
+    parts = []
+    with tqdm(entries, desc="identify", unit="channel", disable=not progress) as bar:
+
+        def report(fit: Fit) -> None:
+            bar.set_postfix(modes=len(fit.model.poles), lines=len(fit.lines))
+
+        for entry in bar:
+            parts.append((_fit_sweeps if is_sweep else _fit_records)(experiments, entry, report))
+    return _assemble(parts, entries, first)
+
+
+def _checked_experiments(data: Any) -> list[Any]:
+    require_float64()
+    experiments = list(data) if isinstance(data, list | tuple) else [data]
+    kinds = {type(experiment) for experiment in experiments}
+    if kinds not in ({FrequencyData}, {TimeData}):
+        names = " and ".join(sorted(kind.__name__ for kind in kinds)) or "an empty list"
+        raise ValueError(f"data must be FrequencyData, TimeData or a list of one kind, got {names}")
+    if is_traced(experiments):
+        raise ValueError("identify needs concrete data, so it cannot run under jit, grad or vmap")
+    require_same_dt(**{f"experiment {i}": each.dt for i, each in enumerate(experiments)})
+    for field in ("variance", "coherence"):
+        if len({getattr(each, field, None) is None for each in experiments}) > 1:
+            raise ValueError(f"{field} must be given for every experiment or for none")
+
+    if kinds == {FrequencyData}:
+        channels = {each.response.shape[1:] for each in experiments}
+        lines = sum(len(each.omega) for each in experiments)
+    else:
+        channels = {(each.y[0].size, each.u[0].size) for each in experiments}
+        lines = sum(each.period or len(each.y) for each in experiments) // 2
+        joint = experiments[0].u[0].size + sum(each.period is None for each in experiments)
+        if joint > _MOST_CHANNELS:
+            raise ValueError(
+                f"identify takes at most {_MOST_CHANNELS} inputs and non-periodic records "
+                f"together, got {joint}"
+            )
+    if len(channels) > 1:
+        raise ValueError(f"the experiments differ in their (outputs, inputs): {sorted(channels)}")
+    if lines > _MOST_LINES:
+        raise ValueError(
+            f"identify takes at most {_MOST_LINES:,} frequencies or {2 * _MOST_LINES:,} samples; "
+            "decimate or shorten the data"
+        )
+    return experiments
+
+
+def _fit_sweeps(sweeps: list[FrequencyData], entry: tuple[int, ...], report: Report) -> _Part:
+    lines = from_sweeps(sweeps, entry)
+    fit, converged = _search(lines, _first_delays(lines), report)
+    return _Part(fit, converged, lines.source[fit.model.noise.outliers])
+
+
+def _fit_records(records: list[TimeData], entry: tuple[int, ...], report: Report) -> _Part:
+    output = entry[0] if entry else 0
+    delays = _first_delays(from_records(records, output))
+    lags = np.maximum(delays - _DELAY_MARGIN, 0).astype(int)
+    fit, converged = _search(from_records(records, output, lags), delays, report)
+    return _Part(fit, converged, np.zeros(0, int))
+
+
+def _first_delays(lines: Observations) -> np.ndarray:
+    # A longer delay turns the phase by more than half a circle from one line to the next.
+    longest = np.pi / np.median(lines.spacing(lines.grid))
+    return rough_delays(lines.thinned(SEARCH_LINES), make_layout(lines), longest)
+
+
+def _search(lines: Observations, delays: np.ndarray, report: Report) -> tuple[Fit, bool]:
+    search = Search(report)
+    fit = search.run(lines, make_layout(lines), delays)
+    return posterior.with_averaged_banks(fit), search.finished and refine.at_rest(fit)
+
+
+def _assemble(
+    parts: list[_Part], entries: list[tuple[int, ...]], first: FrequencyData | TimeData
+) -> Identification:
+    fits = [part.fit for part in parts]
+    shape = tuple(index + 1 for index in entries[-1])
+    is_matrix = len(shape) == 2 or len(fits) > 1 or len(fits[0].lines.u) > 1
+    outputs = shape[0] if shape else 1
+    priors, posteriors, warnings = [], [], []
+    for fit, entry in zip(fits, entries, strict=True):
+        inflation = diagnostics.inflation(fit)
+        belief = posterior.belief(fit, inflation)
+        for channel in range(len(fit.lines.u)):
+            prior, model = posterior.processes(fit, belief, channel, first.dt)
+            priors.append(prior)
+            posteriors.append(model)
+        where = ", ".join(
+            f"{name} {i}" for name, i in zip(("Output", "input"), entry, strict=False)
+        )
+        prefix = f"{where}: " if len(fits) > 1 else ""
+        warnings += [prefix + sentence for sentence in diagnostics.warnings(fit, inflation)]
+    converged = all(part.converged for part in parts)
+    if not converged:
+        warnings.append("The search stopped before it came to rest, so a better model may exist.")
+
+    def arranged(gps: list[GP]) -> GP | GPMatrix:
+        inputs = len(gps) // outputs
+        rows = [gps[start : start + inputs] for start in range(0, len(gps), inputs)]
+        return GPMatrix(rows) if is_matrix else gps[0]
+
+    delays = np.concatenate([fit.model.delays / fit.lines.axis.unit for fit in fits])
+    noise = np.array([_noise_level(fit) for fit in fits]).T
+    return Identification(
+        prior=arranged(priors),
+        posterior=arranged(posteriors),
+        log_marginal_likelihood=sum(
+            fit.log_marginal_likelihood - 2 * len(fit.lines) * float(np.log(fit.lines.y_unit))
+            for fit in fits
+        ),
+        converged=converged,
+        modes=_modes(fits),
+        delay=delays.reshape(outputs, -1) if is_matrix else float(delays[0]),
+        noise=NoiseLevel(*(x.reshape(shape or 1) if is_matrix else float(x[0]) for x in noise)),
+        outliers=np.unique(np.concatenate([part.outliers for part in parts])),
+        residuals=_residuals(fits).reshape(-1, *shape),
+        warnings=tuple(warnings),
+    )
+
+
+def _noise_level(fit: Fit) -> tuple[float, float]:
+    noise = fit.model.noise
+    relative = noise.regular * noise.relative_share
+    return (
+        fit.lines.y_unit * np.sqrt(np.mean(noise.regular - relative)),
+        np.sqrt(np.median(relative / fit.residuals.signal)),
+    )
+
+
+def _residuals(fits: list[Fit]) -> np.ndarray:
+    columns = [diagnostics.standardized_residuals(f)[np.argsort(f.lines.source)] for f in fits]
+    # Aligning a record with a long delay costs that output a few lines.
+    return np.column_stack([column[: min(map(len, columns))] for column in columns])
+
+
+def _modes(fits: list[Fit]) -> tuple[Mode, ...]:
+    """Each part has its own poles. One that an earlier part already has is listed once."""
+    poles = np.zeros(0, complex)
+    for fit in fits:
+        new = [pole for pole in fit.model.poles if np.all(separation(poles, pole) > 0.4)]
+        poles = np.append(poles, new)
+    axis = fits[0].lines.axis
+    s = axis.to_s(poles) * axis.unit
+    return tuple(sorted(Mode(float(abs(x) / (2 * np.pi)), float(-x.real / abs(x))) for x in s))

@@ -1,0 +1,134 @@
+"""The parts of the prior that follow from the measured band and the size of the response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import ndimage
+
+from hinfgp_jax.identification.observations import Observations
+
+LEAD_TAPS = 4  # ahead of a discrete delay, in case it was overestimated
+_FAST_TAPS = 48
+_SLOW_TAPS = 16
+_MOST_BANKS = 12
+_EXCITED = 1e-3  # of the strongest input power
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the broad components of the prior sit.
+
+    Attributes:
+        band: The lowest and highest frequency that the data excite.
+        frequency, levels: A smooth, rough magnitude of each input's response.
+        bank_poles, bank_taps: Laguerre banks, a decade apart, whose scales are learned.
+        bank_levels: The response's size near each bank, the lead taps first in discrete time.
+        guard_poles: Modes that tile what was not measured. The data cannot teach their scales.
+        guard_scales: Of a constant, and of each guard mode.
+    """
+
+    band: tuple[float, float]
+    frequency: Float[np.ndarray, " n"]
+    levels: Float[np.ndarray, "inputs n"]
+    bank_poles: Float[np.ndarray, " banks"]
+    bank_taps: tuple[int, ...]
+    lead_taps: int
+    bank_levels: Float[np.ndarray, "inputs groups"]
+    guard_poles: Complex[np.ndarray, " guards"]
+    guard_scales: Float[np.ndarray, "inputs guards+1"]
+
+    @property
+    def group_taps(self) -> tuple[int, ...]:
+        """The sizes of the groups of weights that share a scale and a decay."""
+        return (self.lead_taps, *self.bank_taps) if self.lead_taps else self.bank_taps
+
+    def level(self, frequency: Float[np.ndarray, " k"]) -> Float[np.ndarray, "inputs k"]:
+        return np.array([np.interp(frequency, self.frequency, level) for level in self.levels])
+
+
+def make_layout(lines: Observations) -> Layout:
+    axis = lines.axis
+    excited = lines.take(_excited_lines(lines))
+    levels = _levels(excited)
+    positive = excited.grid[excited.grid > 0]
+    lowest, highest = (positive[0], positive[-1]) if len(positive) else (1.0, 1.0)
+
+    def level(frequency: Float[np.ndarray, " k"]) -> Float[np.ndarray, "inputs k"]:
+        return np.array([np.interp(frequency, excited.frequency, row) for row in levels])
+
+    # A bank resolves most finely around its corner, in terms of s = (z - 1) / (z + 1).
+    top = highest / 2 if axis.continuous else min(highest / 3, 1.0)
+    bottom = lowest if axis.continuous else lowest / 2
+    banks = int(np.clip(np.log10(top / bottom) + 0.7, 1, _MOST_BANKS))
+    corners = top / 10.0 ** np.arange(banks)
+    bank_levels = level(corners if axis.continuous else 2 * np.arctan(corners))
+    lead_taps = 0 if axis.continuous else LEAD_TAPS
+    if lead_taps:
+        bank_levels = np.column_stack([bank_levels[:, 0], bank_levels])
+
+    guards, edges, shares = _guards(excited)
+    constant = level(np.array([highest])) * axis.continuous
+    return Layout(
+        (float(excited.grid[0]), float(excited.grid[-1])),
+        excited.frequency,
+        levels,
+        (1 - corners) / (1 + corners),
+        (_FAST_TAPS,) + (_SLOW_TAPS,) * (banks - 1),
+        lead_taps,
+        bank_levels,
+        axis.to_z(guards),
+        np.column_stack([constant, level(edges) * shares]) / 2,
+    )
+
+
+def _running_power(u: Complex[np.ndarray, "inputs n"], size: int) -> Float[np.ndarray, "inputs n"]:
+    power = ndimage.uniform_filter1d(abs(u) ** 2, size, mode="reflect")
+    return np.maximum(power, 1e-12 * power.max())
+
+
+def _excited_lines(lines: Observations) -> np.ndarray:
+    power = _running_power(lines.u, 9).sum(0)
+    strongest = _running_power(lines.u, max(len(lines) // 10, 9)).sum(0).max()
+    return np.flatnonzero(power >= _EXCITED * strongest)
+
+
+def _levels(lines: Observations) -> Float[np.ndarray, "inputs n"]:
+    power = _running_power(lines.u, max(len(lines) // 50, 7)).sum(0)
+    return np.tile(lines.magnitude / np.sqrt(power), (len(lines.u), 1))
+
+
+def _guards(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Poles in `s`, the edge of the data whose level each takes, and its share of that level."""
+    grid, steps = lines.grid, np.diff(lines.grid)
+    lowest, highest = grid[0], grid[-1]
+    first_step, last_step = (steps[:3].mean(), steps[-3:].mean()) if len(steps) else (0.0, 0.0)
+    guards: list[tuple[complex, float, float]] = []
+
+    def tile(edge: float, direction: int, reach: float, share: float = 1.0) -> None:
+        """Modes that widen with their distance from the edge."""
+        distance = min(0.2 * min(edge or 1.0, highest - lowest or np.inf), reach / 2)
+        while distance <= reach:
+            guards.append((-distance / 2 + 1j * (edge + direction * distance), edge, share))
+            distance *= 3
+
+    if lines.axis.continuous:
+        tile(highest, 1, 20 * (highest or 1.0))
+    elif np.pi - highest > 2 * last_step:
+        tile(highest, 1, np.pi - highest)
+
+    if lowest > 2 * first_step:
+        # The response is real at frequency 0, and has about its imaginary part left to change.
+        ratio = lines.y[:3] / lines.u[0, :3] if lines.is_sweep else np.array([1j])
+        share = max(float(np.median(abs(np.sin(np.angle(ratio))))), 0.05)
+        tile(lowest, -1, 0.8 * lowest, share)
+        guards += [(-lowest / slower + 0j, lowest, share / 2) for slower in (5, 50)]
+
+    if len(steps) > 4:
+        usual = ndimage.median_filter(steps, 5, mode="mirror")
+        wide = np.flatnonzero((steps > 8 * usual) & (steps > 0.2 * grid[1:]))
+        for gap in wide[np.argsort(-steps[wide] / grid[wide + 1])[:4]]:
+            tile(grid[gap], 1, steps[gap] / 2)
+            tile(grid[gap + 1], -1, steps[gap] / 2)
+    poles, edges, shares = np.array(guards, complex).reshape(-1, 3).T
+    return poles, edges.real, shares.real

@@ -1,0 +1,94 @@
+"""Linear regression with standard normal weights and noise, in square-root form."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import lapack
+
+# Normal equations square the condition number. Below this squared column norm they lose nothing
+# that matters beside unit noise, and are several times faster than QR.
+_SAFE_ENERGY = 1e8
+
+
+def triangle(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "columns columns"]:
+    """The upper triangular `R` with `R.T @ R == matrix.T @ matrix`."""
+    rows, columns = matrix.shape
+    if rows < columns:
+        matrix = np.vstack([matrix, np.zeros((columns - rows, columns))])
+    return np.triu(lapack.dgeqrt(min(columns, 32), matrix)[0][:columns])
+
+
+def compress(blocks: Iterable[Float[np.ndarray, "_ columns"]]) -> Float[np.ndarray, "_ columns"]:
+    """Few rows that pose the same least-squares problem as all the blocks. Targets come last."""
+    parts = []
+    for block in blocks:
+        rows, columns = block.shape
+        if rows <= 2 * columns:
+            parts.append(block)
+        elif block[:, -1] @ block[:, -1] > _SAFE_ENERGY:
+            parts.append(triangle(block))
+        else:
+            gram = block.T @ block
+            gram.flat[:: columns + 1] = gram.diagonal() * (1 + 1e-13) + 1e-200
+            factor, failed = lapack.dpotrf(gram)
+            parts.append(triangle(block) if failed else factor)
+    return parts[0] if len(parts) == 1 else triangle(np.vstack(parts))
+
+
+def integrate_out(
+    nuisance: Float[np.ndarray, "rows k"], rest: Float[np.ndarray, "rows m"]
+) -> Float[np.ndarray, "m m"]:
+    """The problem that remains for the columns `rest` once the nuisance weights are marginal."""
+    count = nuisance.shape[1]
+    prior = np.eye(count, count + rest.shape[1])
+    return triangle(np.vstack([np.hstack([nuisance, rest]), prior]))[count:, count:]
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The posterior of `w` in `target = design @ w + noise`."""
+
+    design: Float[np.ndarray, "rows weights"]
+    target: Float[np.ndarray, " rows"]
+
+    @cached_property
+    def _solution(self) -> tuple[np.ndarray, np.ndarray]:
+        count = self.design.shape[1]
+        gram = self.design.T @ self.design
+        if gram.diagonal().max() < 100 * _SAFE_ENERGY:
+            gram.flat[:: count + 1] += 1
+            root = lapack.dpotrf(gram)[0]
+            return root, lapack.dpotrs(root, self.design.T @ self.target)[0]
+        rows = np.column_stack([self.design, self.target])
+        full = triangle(np.vstack([rows, np.eye(count, count + 1)]))
+        return full[:-1, :-1], lapack.dtrtrs(full[:-1, :-1], full[:-1, -1])[0]
+
+    @property
+    def mean(self) -> Float[np.ndarray, " weights"]:
+        return self._solution[1]
+
+    @cached_property
+    def factor(self) -> Float[np.ndarray, "weights weights"]:
+        """The covariance is `factor @ factor.T`."""
+        return lapack.dtrtri(self._solution[0])[0]
+
+    @cached_property
+    def variance(self) -> Float[np.ndarray, " weights"]:
+        return np.sum(self.factor**2, axis=1)
+
+    @cached_property
+    def residual_energy(self) -> float:
+        return float(np.sum((self.target - self.design @ self.mean) ** 2))
+
+    @property
+    def misfit(self) -> float:
+        """The part of the negative log evidence that depends on the target."""
+        return (self.residual_energy + float(self.mean @ self.mean)) / 2
+
+    @property
+    def complexity(self) -> float:
+        """The rest of it: half the log determinant."""
+        return float(np.sum(np.log(abs(self._solution[0].diagonal()))))

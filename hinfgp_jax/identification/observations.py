@@ -1,0 +1,243 @@
+"""Sweeps and records as one regression: `y = sum(G[i] * u[i]) + transient + noise` on each line.
+
+A sweep has `u = 1`. A record's discrete Fourier transform obeys the relation exactly, with one
+transient for each experiment that is not periodic, and with offsets confined to frequency 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+from scipy import ndimage
+
+from hinfgp_jax.data import FrequencyData, TimeData
+
+# A periodic input leaves rounding and sensor noise on the lines that it does not excite.
+_SILENT_LINE = 1e-6
+_NOISE_FLOOR = 1e-6  # of the signal; a closer fit would be lost in rounding
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Frequency without units: rad/sample, or multiples of `unit` rad/s in continuous time."""
+
+    unit: float
+    continuous: bool
+
+    def to_z(self, s: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
+        return (1 + s) / (1 - s) if self.continuous else np.exp(s)
+
+    def to_s(self, z: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
+        return (z - 1) / (z + 1) if self.continuous else np.log(np.where(z == 0, 1e-12, z))
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The lines of one output, sorted by frequency and scaled to unit size.
+
+    Attributes:
+        transients: Which lines each unknown initial state reaches.
+        variance: Of the noise, if it is known.
+        incoherence: Noise power over signal power, up to a factor, if coherence was measured.
+        source: Each line's place in the data as given.
+        y_unit, u_units: What `y` and `u` were divided by.
+    """
+
+    axis: Axis
+    frequency: Float[np.ndarray, " n"]
+    y: Complex[np.ndarray, " n"]
+    u: Complex[np.ndarray, "inputs n"]
+    transients: Bool[np.ndarray, "transients n"]
+    variance: Float[np.ndarray, " n"] | None
+    incoherence: Float[np.ndarray, " n"] | None
+    source: Int[np.ndarray, " n"]
+    is_sweep: bool
+    y_unit: float
+    u_units: Float[np.ndarray, " inputs"]
+
+    def __len__(self) -> int:
+        return len(self.frequency)
+
+    @cached_property
+    def z(self) -> Complex[np.ndarray, " n"]:
+        return self.axis.to_z(1j * self.frequency)
+
+    @cached_property
+    def grid(self) -> Float[np.ndarray, " distinct"]:
+        """The distinct frequencies. Repeats may differ by rounding."""
+        return self.frequency[np.diff(self.frequency, prepend=-1) > 1e-9 * self.frequency]
+
+    @cached_property
+    def _steps(self) -> Float[np.ndarray, " distinct"]:
+        return np.gradient(self.grid) if len(self.grid) > 1 else np.array([self.grid[0] or 1.0])
+
+    @cached_property
+    def magnitude(self) -> Float[np.ndarray, " n"]:
+        """A running median of `|y|`, which ignores stray points and never vanishes."""
+        size = 2 * max(min(3, len(self) // 4), len(self) // 200) + 1
+        median = ndimage.median_filter(abs(self.y), size, mode="mirror")
+        return np.where(median > 0, np.maximum(median, 1e-12), 1.0)
+
+    @cached_property
+    def least_variance(self) -> Float[np.ndarray, " n"]:
+        """The stated noise variance, or else the floor."""
+        signal = np.maximum(np.maximum(self.magnitude, abs(self.y)), 1e-4 if self.is_sweep else 1)
+        floor = (_NOISE_FLOOR * signal) ** 2
+        return floor if self.variance is None else np.maximum(floor, self.variance)
+
+    def spacing(self, frequency: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return np.interp(frequency, self.grid, self._steps)
+
+    def take(self, lines: Int[np.ndarray, " kept"]) -> "Observations":
+        return replace(
+            self,
+            frequency=self.frequency[lines],
+            y=self.y[lines],
+            u=self.u[:, lines],
+            transients=self.transients[:, lines],
+            variance=None if self.variance is None else self.variance[lines],
+            incoherence=None if self.incoherence is None else self.incoherence[lines],
+            source=self.source[lines],
+        )
+
+    def thinned(self, count: int) -> "Observations":
+        """About `count` lines, favouring low frequencies and strong excitation."""
+        if count >= len(self):
+            return self
+        shares = [np.ones(len(self)), 1 / np.arange(1, len(self) + 1), np.sum(abs(self.u) ** 2, 0)]
+        density = sum(weight * s / s.sum() for weight, s in zip((2, 1, 2), shares, strict=True))
+        chance = np.minimum(count * density / 5, 1)
+        # A stride would alias long delays; the golden ratio spreads the lines without a period.
+        return self.take(np.flatnonzero(np.arange(len(self)) * (5**0.5 - 1) / 2 % 1 < chance))
+
+
+def sweep_axis(sweeps: Sequence[FrequencyData]) -> Axis:
+    if sweeps[0].dt:
+        return Axis(1 / sweeps[0].dt, continuous=False)
+    omega = np.concatenate([sweep.omega for sweep in sweeps])
+    positive = omega[omega > 0]
+    centre = np.sqrt(positive.min() * positive.max()) if len(positive) else 1.0
+    return Axis(float(centre), continuous=True)
+
+
+def from_sweeps(sweeps: Sequence[FrequencyData], entry: tuple[int, ...]) -> Observations:
+    """The observations of one entry `(output, input)`, or `()` for scalar sweeps."""
+
+    def gather(field: str) -> np.ndarray | None:
+        columns = []
+        for sweep in sweeps:
+            if getattr(sweep, field) is None:
+                return None
+            values = np.asarray(getattr(sweep, field))
+            values = values[:, *entry] if values.ndim == 3 else values
+            columns.append(np.broadcast_to(values, sweep.omega.shape))
+        return np.concatenate(columns)
+
+    axis = sweep_axis(sweeps)
+    omega, response, coherence = gather("omega"), gather("response"), gather("coherence")
+    assert omega is not None and response is not None
+    return _normalized(
+        axis,
+        omega / axis.unit,
+        response,
+        np.ones((1, len(omega)), complex),
+        np.zeros((0, len(omega)), bool),
+        gather("variance"),
+        None if coherence is None else 1 / np.clip(coherence, 1e-3, 1 - 1e-9) - 1,
+        is_sweep=True,
+    )
+
+
+def from_records(
+    records: Sequence[TimeData], output: int, lags: Int[np.ndarray, " inputs"] | None = None
+) -> Observations:
+    """The observations of one output.
+
+    With `lags`, each input is first aligned with the output, which leaves a transient that is
+    short even if the delay is long. The delay itself stays in the relation between `u` and `y`.
+    """
+    frequency, y, u, variance = zip(*(_lines(r, output, lags) for r in records), strict=True)
+    experiment = np.repeat(np.arange(len(records)), [len(lines) for lines in frequency])
+    if not len(experiment):
+        raise ValueError("the record is too short: it has no frequency between 0 and Nyquist")
+    unsettled = [index for index, record in enumerate(records) if record.period is None]
+    return _normalized(
+        Axis(1 / records[0].dt, continuous=False),
+        np.concatenate(frequency),
+        np.concatenate(y),
+        np.concatenate(u, axis=1),
+        experiment == np.array(unsettled, int)[:, None],
+        None if any(v is None for v in variance) else np.concatenate(variance),
+        None,
+        is_sweep=False,
+    )
+
+
+def _lines(record: TimeData, output: int, lags: Int[np.ndarray, " inputs"] | None) -> tuple:
+    u = np.asarray(record.u).reshape(len(record.u), -1).T
+    y = np.asarray(record.y).reshape(len(record.y), -1)[:, output]
+    if lags is None or record.period:
+        lags = np.zeros(len(u), int)
+    lags = np.minimum(lags, len(y) // 2)
+    u = np.array([row[lags.max() - lag : len(y) - lag] for row, lag in zip(u, lags, strict=True)])
+    y = y[lags.max() :]
+
+    # Distortion repeats from period to period, so only their mean counts as a measurement.
+    length = record.period or len(y)
+    periods = len(y) // length
+    u, y = u.reshape(len(u), periods, length).mean(1), y.reshape(periods, length).mean(0)
+    bins = np.arange(1, (length + 1) // 2)
+    frequency = 2 * np.pi * bins / length
+    # Removing the first sample keeps a large offset out of the rounding, and a constant at zero.
+    u = np.fft.rfft(u - u[:, :1], norm="ortho")[:, bins] * np.exp(1j * np.outer(lags, frequency))
+    y = np.fft.rfft(y - y[0], norm="ortho")[bins]
+
+    keep = np.ones(len(bins), bool)
+    if record.period and len(bins):
+        power = abs(u) ** 2
+        keep = np.any(power >= _SILENT_LINE * power.mean(1, keepdims=True) + 1e-300, axis=0)
+        keep |= not keep.any()
+    variance = None
+    if record.variance is not None:
+        white = np.ravel(record.variance)[output if np.ndim(record.variance) else 0]
+        variance = np.full(keep.sum(), white / periods)
+    return frequency[keep], y[keep], u[:, keep], variance
+
+
+def _normalized(
+    axis: Axis,
+    frequency: Float[np.ndarray, " n"],
+    y: Complex[np.ndarray, " n"],
+    u: Complex[np.ndarray, "inputs n"],
+    transients: Bool[np.ndarray, "transients n"],
+    variance: Float[np.ndarray, " n"] | None,
+    incoherence: Float[np.ndarray, " n"] | None,
+    *,
+    is_sweep: bool,
+) -> Observations:
+    y_unit, u_units = float(np.mean(abs(y))), np.mean(abs(u), axis=1)
+    if not np.all(u_units > 0):
+        raise ValueError(f"input {np.argmin(u_units)} is constant, so it excites nothing")
+    if y_unit == 0:
+        raise ValueError("the response is zero throughout, so there is nothing to identify")
+    lines = Observations(
+        axis,
+        frequency,
+        _rounded(y / y_unit),
+        _rounded(u / u_units[:, None]),
+        transients,
+        None if variance is None else _rounded(variance / y_unit / y_unit).real,
+        incoherence,
+        np.arange(len(y)),
+        is_sweep,
+        y_unit,
+        u_units,
+    )
+    return lines.take(np.lexsort((lines.y.real, lines.frequency)))
+
+
+def _rounded(values: np.ndarray) -> Complex[np.ndarray, "..."]:
+    """Rounded far below the noise floor, so that a change of units changes no later decision."""
+    return values.astype(np.complex64).astype(complex)

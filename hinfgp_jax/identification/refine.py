@@ -1,0 +1,84 @@
+"""Steps that improve a fit's hyperparameters and keep its structure."""
+
+import numpy as np
+from jaxtyping import Float
+
+from hinfgp_jax.identification import background, modes
+from hinfgp_jax.identification.linear import integrate_out
+from hinfgp_jax.identification.model import TRANSIENT_TAPS, Fit
+from hinfgp_jax.identification.noise import estimate_noise
+from hinfgp_jax.identification.sections import section_gain
+
+_SMALL_GAIN = 0.05  # nats
+
+
+def polish(fit: Fit, steps: int) -> Fit:
+    """Alternate between the poles and the scales, until the poles rest."""
+    for _ in range(steps):
+        fit = with_scales(fit)
+        fit, gain = _with_moved_poles(fit)
+        if gain < _SMALL_GAIN:
+            break
+    return with_scales(fit)
+
+
+def at_rest(fit: Fit) -> bool:
+    """Whether further steps would be small beside the uncertainty of poles and scales."""
+    converged = background.tuned(bank_problem(fit), fit.model.banks, fit.layout)[1]
+    return converged and _with_moved_poles(fit)[1] < 1
+
+
+def _with_moved_poles(fit: Fit) -> tuple[Fit, float]:
+    """A Gauss-Newton step by variable projection, and the gain in nats."""
+    model, axis = fit.model, fit.lines.axis
+    if not len(model.poles) and not fit.moves_delay:
+        return fit, 0.0
+    step = (fit.joint.mean + fit.pull)[len(fit.scales) :]
+    step = step / max(1, abs(step).max() / 1.5)
+
+    def loss(fit: Fit) -> float:
+        return fit.linear.misfit + modes.damping_penalty(axis, fit.model.poles)
+
+    for fraction in (1, 0.3, 0.08):
+        poles = modes.moved(model.poles, fraction * step[:-1].reshape(-1, 2))
+        # The prior on each residue stays as it is, as the linearisation assumes.
+        kept = section_gain(model.poles, axis.continuous) / section_gain(poles, axis.continuous)
+        delays = np.maximum(model.delays + fraction * step[-1] * fit.delay_step, 0)
+        trial = fit.changed(poles=poles, mode_scales=model.mode_scales * kept, delays=delays)
+        if loss(trial) < loss(fit):
+            return trial, loss(fit) - loss(trial)
+    return fit, 0.0
+
+
+def with_scales(fit: Fit) -> Fit:
+    """One fixed-point step for the scales of the modes, the transients and the noise."""
+    model, columns, linear = fit.model, fit.columns, fit.linear
+    shape = (*model.mode_scales.shape, 2)
+    power = (linear.mean**2 + linear.variance)[columns.modes].reshape(shape).mean(-1)
+    # A scale never falls below what the data could barely see, or a weak residue would look exact.
+    seen = np.sum(linear.design[:, columns.modes] ** 2, axis=0).reshape(shape).sum(-1)
+    mode_scales = model.mode_scales * np.sqrt(power + 1 / (1 + seen))
+
+    taps = (-1, TRANSIENT_TAPS)
+    energy = np.sum(linear.mean[columns.transients].reshape(taps) ** 2, axis=1)
+    used = np.sum(1 - linear.variance[columns.transients].reshape(taps), axis=1)
+    transient_scales = model.transient_scales * np.sqrt((energy + 0.5) / (used + 0.25))
+
+    factor = (linear.residual_energy + 1) / (max(fit.freedom, 0) + 1)
+    factor = max(factor, np.max(fit.lines.least_variance / model.noise.regular))
+    return fit.rescaled(factor, mode_scales=mode_scales, transient_scales=transient_scales)
+
+
+def bank_problem(fit: Fit) -> Float[np.ndarray, "taps+1 taps+1"]:
+    """The regression on the banks' taps, with every other unknown integrated out."""
+    banks = fit.columns.banks
+    rest = np.column_stack([fit.compressed[:, banks], fit.joint.target])
+    return integrate_out(fit.joint.design[:, banks.stop :], rest)
+
+
+def with_tuned_banks(fit: Fit) -> Fit:
+    return fit.rescaled(banks=background.tuned(bank_problem(fit), fit.model.banks, fit.layout)[0])
+
+
+def with_noise(fit: Fit) -> Fit:
+    return fit.changed(noise=estimate_noise(fit.lines, fit.residuals, fit.model.noise))
