@@ -7,9 +7,10 @@ from jaxtyping import Complex, Float
 from scipy import signal
 
 from hinfgp_jax.identification import background
-from hinfgp_jax.identification.layout import Layout
+from hinfgp_jax.identification.layout import Layout, make_layout
 from hinfgp_jax.identification.linear import Regression
-from hinfgp_jax.identification.observations import Observations
+from hinfgp_jax.identification.noise import Form
+from hinfgp_jax.identification.observations import SEARCH_LINES, Observations
 from hinfgp_jax.identification.sections import laguerre_banks
 
 PADE_ORDER = 16
@@ -24,36 +25,30 @@ def delay_unit(lines: Observations, layout: Layout) -> float:
     return 0.5 / highest if lines.axis.continuous else max(1, int(0.5 / highest))
 
 
-def rough_delays(
-    lines: Observations, layout: Layout, longest: float
-) -> Float[np.ndarray, " inputs"]:
-    """For each input, the delay up to `longest` after which a broad prior explains the most."""
+def rough_delays(lines: Observations, form: Form) -> Float[np.ndarray, " inputs"]:
+    """For each input, the delay after which a broad prior explains the most."""
+    layout = make_layout(lines)
     unit = delay_unit(lines, layout)
-    trials = unit * np.arange(np.clip(longest // unit, 1, _MOST_TRIALS))
+    # A longer delay turns the phase by more than half a circle from one line to the next.
+    longest = np.pi / np.median(lines.spacing(lines.grid))
+    trials = np.arange(np.clip(longest // unit, 1, _MOST_TRIALS))
+    lines = lines.thinned(SEARCH_LINES)
+
+    size = np.maximum(lines.magnitude, abs(lines.y) / 3)
+    whitener = 3 / (size if form else np.sqrt(np.mean(size**2)))
+    target = whitener * lines.y
+    turn = 1j * unit * lines.frequency
+    turns = np.exp(np.outer(trials[:_TRIALS_AT_ONCE], turn))
     taps = laguerre_banks(lines.z, layout.bank_poles, layout.bank_taps, lines.axis.continuous)
     scales = 10 * background.tap_scales(background.prior_mean(layout), layout.group_taps)
-    whitener = 3 / np.maximum(lines.magnitude, abs(lines.y) / 3)
-    target = whitener * lines.y
-    turns = np.exp(1j * np.outer(trials[:_TRIALS_AT_ONCE], lines.frequency))
     delays = []
     for u, scale in zip(lines.u, scales[:, layout.lead_taps :], strict=True):
         design = (scale[:, None] * taps * u * whitener).view(float).T
         directions = design @ Regression(design, target.view(float)).factor
-        explained = np.concatenate(
-            [
-                np.sum(
-                    (
-                        (turns * (target * np.exp(1j * start * lines.frequency))).view(float)
-                        @ directions
-                    )
-                    ** 2,
-                    axis=1,
-                )
-                for start in trials[::_TRIALS_AT_ONCE]
-            ]
-        )[: len(trials)]
-        evidence = -len(lines) * np.log(np.sum(abs(target) ** 2) - explained)
-        delays.append(trials[np.argmax(evidence - 2 * np.log1p(trials / unit))])
+        advanced = (turns * (target * np.exp(start * turn)) for start in trials[:: len(turns)])
+        explained = np.concatenate([np.sum((y.view(float) @ directions) ** 2, 1) for y in advanced])
+        evidence = -len(lines) * np.log(np.sum(abs(target) ** 2) - explained[: len(trials)])
+        delays.append(unit * np.argmax(evidence - 2 * np.log1p(trials)))
     return np.array(delays, float)
 
 

@@ -1,12 +1,14 @@
 """Checks of a fit against what it assumes: a stable, causal, linear plant and independent noise."""
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
+from scipy import ndimage
 
 from hinfgp_jax.identification.model import Fit
 from hinfgp_jax.identification.scan import scan
 
 _DECISIVE = 8.0  # log odds
+_MATERIAL = 0.03  # of the response
 _FEW_LINES = 10
 
 
@@ -15,35 +17,32 @@ def standardized_residuals(fit: Fit) -> Complex[np.ndarray, " n"]:
     return fit.residuals.standardized(fit.model.noise.regular)
 
 
-def inflation(fit: Fit) -> float:
-    """How much the variance is understated because neighbouring residuals agree.
+def inflation(fit: Fit) -> Float[np.ndarray, " n"]:
+    """How much each line's noise should count for, given that neighbouring residuals agree.
 
     Errors that are correlated over `k` lines carry the information of every `k`th line.
     """
     lines = fit.lines
     error = fit.residuals.error @ np.array([1, 1j]) * fit.whitener * ~fit.model.noise.outliers
     aligned = error * np.exp(-1j * np.angle(fit.drive()[: len(lines.u)]))
-    factors = [1.0]
-    for series in aligned:
-        energy = np.sum(abs(series) ** 2) + 1e-300
-        total = 1.0
-        for lag in range(1, min(len(series) // 4, 50)):
-            correlation = abs(np.vdot(series[:-lag], series[lag:])) / energy
-            # The fit itself makes neighbours disagree, which is harmless.
-            if correlation < 3 / np.sqrt(len(series)) or np.vdot(series[:-1], series[1:]).real < 0:
-                break
-            total += 2 * correlation
-        factors.append(total)
-    return max(factors)
+    agreement = (aligned * np.roll(aligned, 1, axis=1).conj()).real
+    power = abs(error) ** 2 + 1e-12
+    if np.all(agreement.sum(1) / power.sum() < 3 / np.sqrt(2 * len(lines))):
+        return np.ones(len(lines))
+    window = max(len(lines) // 8, 15)
+    local = ndimage.uniform_filter1d(agreement, window) / ndimage.uniform_filter1d(power, window)
+    correlation = np.clip(local.max(0), 0, 1 - 1 / window)
+    return (1 + correlation) / (1 - correlation)
 
 
-def warnings(fit: Fit, inflation: float) -> list[str]:
+def warnings(fit: Fit, inflation: Float[np.ndarray, " n"]) -> list[str]:
     checks = [_instability, _noise, _excitation, _outliers, _sharp_modes, _rising_edge]
     found = [check(fit) for check in checks]
-    if inflation > 1:
+    if inflation.max() > 1:
         found.append(
-            "Neighbouring residuals agree, so the model misses something systematic, such as drift, "
-            f"distortion or fine detail. The error bars were widened {np.sqrt(inflation):.2g} times."
+            "Neighbouring residuals agree, so the model misses something systematic, such as "
+            "drift, distortion or fine detail. The error bars were widened, by up to "
+            f"{np.sqrt(inflation.max()):.2g} times."
         )
     return [sentence for sentence in found if sentence]
 
@@ -53,7 +52,11 @@ def _hertz(fit: Fit, frequency: float) -> str:
 
 
 def _instability(fit: Fit) -> str | None:
-    if scan(fit, unstable=True).log_odds.max() < max(scan(fit).log_odds.max(), 0) + _DECISIVE:
+    found = scan(fit, unstable=True)
+    decisive = found.log_odds > max(scan(fit).log_odds.max(), 0) + _DECISIVE
+    # Precise data show every small flaw of an instrument as a trace of anticausality.
+    level = fit.layout.level(abs(fit.lines.axis.to_s(found.poles)))[0]
+    if not np.any(decisive & (found.novelty.max(0) > (_MATERIAL * level) ** 2)):
         return None
     cause = "its phase has the opposite sign (conjugate the response)"
     if not fit.lines.is_sweep:

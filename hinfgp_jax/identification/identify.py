@@ -1,6 +1,6 @@
 """From measurements to a posterior, with no settings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,14 @@ from jaxtyping import Int
 from tqdm.auto import tqdm
 
 from hinfgp_jax.data import FrequencyData, TimeData
-from hinfgp_jax.identification import diagnostics, posterior, refine
+from hinfgp_jax.identification import diagnostics, posterior
 from hinfgp_jax.identification.delay import rough_delays
-from hinfgp_jax.identification.layout import make_layout
 from hinfgp_jax.identification.model import Fit
+from hinfgp_jax.identification.noise import Form
 from hinfgp_jax.identification.observations import Observations, from_records, from_sweeps
 from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
 from hinfgp_jax.identification.scan import separation
-from hinfgp_jax.identification.search import SEARCH_LINES, Search
+from hinfgp_jax.identification.search import Report, search
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.timebase import require_same_dt
@@ -25,8 +25,6 @@ from hinfgp_jax.validation import is_traced, require_float64
 _MOST_LINES = 1_000_000
 _MOST_CHANNELS = 24  # inputs and unknown initial states, for one output
 _DELAY_MARGIN = 4  # samples by which the search may shorten the delay of an aligned record
-
-Report = Callable[[Fit], None]
 
 
 @dataclass(frozen=True)
@@ -105,28 +103,21 @@ def _checked_experiments(data: Any) -> list[Any]:
 
 def _fit_sweeps(sweeps: list[FrequencyData], entry: tuple[int, ...], report: Report) -> _Part:
     lines = from_sweeps(sweeps, entry)
-    fit, converged = _search(lines, _first_delays(lines), report)
+    fit, converged = _search(lines, rough_delays(lines, Form.RELATIVE), report)
     return _Part(fit, converged, lines.source[fit.model.noise.outliers])
 
 
 def _fit_records(records: list[TimeData], entry: tuple[int, ...], report: Report) -> _Part:
     output = entry[0] if entry else 0
-    delays = _first_delays(from_records(records, output))
+    delays = rough_delays(from_records(records, output), Form.RELATIVE)
     lags = np.maximum(delays - _DELAY_MARGIN, 0).astype(int)
     fit, converged = _search(from_records(records, output, lags), delays, report)
     return _Part(fit, converged, np.zeros(0, int))
 
 
-def _first_delays(lines: Observations) -> np.ndarray:
-    # A longer delay turns the phase by more than half a circle from one line to the next.
-    longest = np.pi / np.median(lines.spacing(lines.grid))
-    return rough_delays(lines.thinned(SEARCH_LINES), make_layout(lines), longest)
-
-
 def _search(lines: Observations, delays: np.ndarray, report: Report) -> tuple[Fit, bool]:
-    search = Search(report)
-    fit = search.run(lines, make_layout(lines), delays)
-    return posterior.with_averaged_banks(fit), search.finished and refine.at_rest(fit)
+    fit, converged = search(lines, delays, report)
+    return posterior.with_averaged_banks(fit), converged
 
 
 def _assemble(
@@ -179,9 +170,10 @@ def _assemble(
 
 def _noise_level(fit: Fit) -> tuple[float, float]:
     noise = fit.model.noise
+    typical = np.median if fit.lines.is_sweep else np.mean
     relative = noise.regular * noise.relative_share
     return (
-        fit.lines.y_unit * np.sqrt(np.mean(noise.regular - relative)),
+        fit.lines.y_unit * np.sqrt(typical(noise.regular - relative)),
         np.sqrt(np.median(relative / fit.residuals.signal)),
     )
 

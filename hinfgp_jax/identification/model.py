@@ -46,6 +46,7 @@ class Model:
     delays: Float[np.ndarray, " inputs"]
     noise: Noise
     tap_scales: Float[np.ndarray, " taps"] | None = None
+    delay_is_final: bool = False
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,9 @@ class Fit:
 
     @property
     def delay_step(self) -> float:
-        return 2 / self.layout.band[1] if self.moves_delay else 0.0
+        return (
+            2 / self.layout.band[1] if self.moves_delay and not self.model.delay_is_final else 0.0
+        )
 
     @cached_property
     def compressed(self) -> Float[np.ndarray, "rows columns+2"]:
@@ -188,7 +191,7 @@ class Fit:
     @cached_property
     def pull(self) -> Float[np.ndarray, " joint"]:
         """The prior mean of the joint unknowns."""
-        poles = modes.prior_pull(self.lines.axis, self.model.poles)
+        poles = modes.prior_pull(self.lines, self.model.poles)
         return np.concatenate([np.zeros(len(self.scales)), poles.ravel(), [0.0]])
 
     @cached_property
@@ -218,7 +221,7 @@ class Fit:
             -self.linear.misfit
             - self.joint.complexity
             - self._noise_normalizer
-            + modes.log_prior(self.lines, model.poles, len(model.mode_scales))
+            + modes.log_prior(self.lines, model.poles)
             + float(background.log_prior(model.banks, background.prior_mean(self.layout)))
             + model.noise.log_prior
             - _DELAY_COST * self.moves_delay

@@ -36,7 +36,9 @@ def log_density(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[
     pair = (
         np.log(np.minimum(place, 0.3) / (_LOG_DAMPING_SPREAD * np.sqrt(2 * np.pi))) - width**2 / 2
     )
-    return np.where(poles.imag == 0, np.log(_REAL_DENSITY), pair)
+    return (
+        np.where(poles.imag == 0, np.log(_REAL_DENSITY), pair) - _overshoot(lines, poles) ** 2 / 2
+    )
 
 
 def log_odds(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
@@ -45,22 +47,33 @@ def log_odds(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[np.
     return log_density(lines, poles) + moves * np.log(2 * np.pi) / 2 - _SCALE_COST
 
 
-def log_prior(lines: Observations, poles: Complex[np.ndarray, " k"], channels: int) -> float:
+def log_prior(lines: Observations, poles: Complex[np.ndarray, " k"]) -> float:
     count = len(poles)
     orderings = special.gammaln(count + 1)
     return float(log_odds(lines, poles).sum() + orderings + count * np.log(ANOTHER_MODE))
 
 
-def damping_penalty(axis: Axis, poles: Complex[np.ndarray, " k"]) -> float:
-    width = (np.log(damping_ratio(axis, poles)) - _LOG_DAMPING) / _LOG_DAMPING_SPREAD
-    return float(np.sum((poles.imag != 0) * width**2) / 2)
+def penalty(lines: Observations, poles: Complex[np.ndarray, " k"]) -> float:
+    """The part of the negative log prior that a pole's moves should respect."""
+    width = (np.log(damping_ratio(lines.axis, poles)) - _LOG_DAMPING) / _LOG_DAMPING_SPREAD
+    return float(np.sum((poles.imag != 0) * width**2 + _overshoot(lines, poles) ** 2) / 2)
 
 
-def prior_pull(axis: Axis, poles: Complex[np.ndarray, " k"]) -> Float[np.ndarray, "k 2"]:
-    """The mean of a unit normal prior on moves that has the damping prior's slope."""
-    damping = damping_ratio(axis, poles)
-    slope = (_LOG_DAMPING - np.log(damping)) / _LOG_DAMPING_SPREAD**2 * (1 - damping**2)
-    return np.column_stack([np.zeros(len(poles)), (poles.imag != 0) * slope])
+def prior_pull(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[np.ndarray, "k 2"]:
+    """The mean of a unit normal prior on moves that has the slope of `penalty`."""
+    damping, overshoot = damping_ratio(lines.axis, poles), _overshoot(lines, poles)
+    sine = np.sqrt(np.maximum(1 - damping**2, 0)) * (poles.imag != 0)
+    slope = (_LOG_DAMPING - np.log(damping)) / _LOG_DAMPING_SPREAD**2 * sine
+    along = -(slope + overshoot * sine) * damping
+    return np.column_stack([along, slope * sine - overshoot * damping**2])
+
+
+def _overshoot(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    """The logarithm of how far a pole lies beyond the time scales that the data can see."""
+    positive = lines.grid[lines.grid > 0]
+    lowest, highest = positive[[0, -1]] if len(positive) else (1.0, 1.0)
+    rate = abs(lines.axis.to_s(poles))
+    return np.log(rate / np.clip(rate, lowest / 2, 3 * highest if lines.axis.continuous else None))
 
 
 def moved(

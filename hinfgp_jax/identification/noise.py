@@ -1,6 +1,7 @@
 """The noise on each line: absolute and relative parts, a smooth colour, and outliers."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -10,7 +11,16 @@ from hinfgp_jax.identification.observations import Observations
 
 _MOST_GROUPS = 1000
 _KNOTS = (2, 3, 5, 9, 17, 33)
+_LINES_PER_KNOT = 8
 _SCALE_COST = 1.5  # nats, of fitting an outlier's size
+
+
+class Form(IntEnum):
+    """How much freedom the noise has. The more it has, the more signal it can hide."""
+
+    ABSOLUTE = 0
+    RELATIVE = 1  # as well
+    COLORED = 2  # as well
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ class Noise:
         choices = special.betaln(count + 1, lines - count + 1) + np.log(lines + 1)
         return float(choices - _SCALE_COST * count - self.parameters * np.log(2 * lines) / 2)
 
-    def scaled(self, factor: float) -> "Noise":
+    def scaled(self, factor: float | Float[np.ndarray, " n"]) -> "Noise":
         return replace(self, regular=factor * self.regular, excess=factor * self.excess)
 
     def trusting(self, lines: Bool[np.ndarray, " n"]) -> "Noise":
@@ -77,24 +87,27 @@ class Residuals:
         return self.held_out / np.sqrt(model + variance[:, None]) @ np.array([1, 1j])
 
 
-def initial_noise(lines: Observations) -> Noise:
-    """Generous and mostly relative, so that the first fit attends to every decade."""
-    variance = 0.1 * lines.magnitude**2 + lines.least_variance
-    return Noise(variance, np.zeros(len(lines)), np.ones(len(lines)))
+def initial_noise(lines: Observations, form: Form) -> Noise:
+    """Generous, and if it may be relative then so that the first fit attends to every decade."""
+    power = lines.magnitude**2 if form else np.mean(abs(lines.y) ** 2)
+    return Noise(0.1 * power + lines.least_variance, np.zeros(len(lines)), np.ones(len(lines)))
 
 
-def estimate_noise(lines: Observations, residuals: Residuals, previous: Noise) -> Noise:
+def estimate_noise(lines: Observations, residuals: Residuals, previous: Noise, form: Form) -> Noise:
     """One step of restricted maximum likelihood, with the form chosen by Schwarz's criterion."""
-    trusted = ~_outliers(residuals, previous.regular)
+    trusted = ~_outliers(residuals, previous.regular) | (form is Form.ABSOLUTE)
     energy = trusted * np.sum(residuals.error**2, axis=1)
     freedom = trusted * residuals.freedom.mean(1)
     least = lines.least_variance
     if lines.variance is None:
-        regular, share, count = _learned(lines, residuals.signal, energy + freedom * least, freedom)
+        regular, share, count = _learned(
+            lines, residuals.signal, energy + freedom * least, freedom, form
+        )
     else:
         regular, share, count = _stated(least, residuals.signal, energy, freedom)
     regular = np.maximum(regular, least)
-    excess = _outliers(residuals, regular) * np.sum(residuals.held_out**2, axis=1)
+    # Absolute noise is tried to force a fit of the largest values, so it sets none aside.
+    excess = bool(form) * _outliers(residuals, regular) * np.sum(residuals.held_out**2, axis=1)
     return Noise(regular, excess, share, count)
 
 
@@ -120,7 +133,7 @@ def _stated(
 
 
 def _learned(
-    lines: Observations, signal: np.ndarray, energy: np.ndarray, freedom: np.ndarray
+    lines: Observations, signal: np.ndarray, energy: np.ndarray, freedom: np.ndarray, form: Form
 ) -> tuple[np.ndarray, np.ndarray, int]:
     count = len(lines)
     parts = [np.ones(count), signal]
@@ -139,9 +152,10 @@ def _learned(
     parameter_cost = np.log(2 * freedom.sum() + 2) / 2
 
     options = []
-    for used in (1, len(parts)):
+    ladder = [k for k in _KNOTS if form is Form.COLORED and _LINES_PER_KNOT * k <= freedom.sum()]
+    for used in (1, len(parts)) if form else (1,):
         losses: list[float] = []
-        for knots in (0, *(k for k in _KNOTS if 6 * k <= freedom.sum())):
+        for knots in (0, *ladder):
             colours = _hats(place[starts], knots)
             loss, sizes, colour = _fit_variance(pooled[:used], colours, energy, freedom)
             parameters = used + max(knots - 1, 0)

@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from hinfgp_jax.data import FrequencyData, TimeData
 
+SEARCH_LINES = 2000  # searches start on this many, and see the rest in stages
 # A periodic input leaves rounding and sensor noise on the lines that it does not excite.
 _SILENT_LINE = 1e-6
 _NOISE_FLOOR = 1e-6  # of the signal; a closer fit would be lost in rounding

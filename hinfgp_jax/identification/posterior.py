@@ -35,21 +35,23 @@ class Belief:
 
 def with_averaged_banks(fit: Fit) -> Fit:
     scales = background.averaged_scales(refine.bank_problem(fit), fit.model.banks, fit.layout)
-    return fit.rescaled(tap_scales=scales)
+    return fit.changed(tap_scales=scales, delay_is_final=True)
 
 
-def belief(fit: Fit, inflation: float) -> Belief:
-    """The posterior with its doubts. `inflation` multiplies the variance."""
+def belief(fit: Fit, inflation: Float[np.ndarray, " n"]) -> Belief:
+    """The posterior with its doubts. `inflation` multiplies the noise for the error bars."""
     inputs, size = len(fit.lines.u), fit.columns.doubles.stop
     used = len(fit.layout.guard_poles) + 2 * len(fit.model.poles)
     slots = -(used + _LEAST_DOUBTS) % _POLES_AT_A_TIME + _LEAST_DOUBTS
+    weights = fit.weights
+    fit = fit.changed(noise=fit.model.noise.scaled(inflation))
     found = scan(fit)
     doubts = _doubts(found, slots, inputs)
 
     # `to_joint` is linear, and its matrix takes the joint unknowns back to the columns.
     to_weights = np.pad(fit.to_joint(np.eye(size, size + 2)), [(0, inputs * slots * 2), (0, 0)])
     spread = to_weights @ fit.joint.factor
-    mean = np.pad(fit.weights, (0, len(spread) - len(fit.weights)))
+    mean = np.pad(weights, (0, len(spread) - len(weights)))
     factors = [spread]
 
     for slot, (candidate, chance) in enumerate(doubts):
@@ -70,7 +72,7 @@ def belief(fit: Fit, inflation: float) -> Belief:
 
     poles = np.zeros(slots, complex)
     poles[: len(doubts)] = found.poles[[candidate for candidate, _ in doubts]]
-    return Belief(poles, mean, np.sqrt(inflation * _student_factor(fit)) * np.hstack(factors))
+    return Belief(poles, mean, np.sqrt(_student_factor(fit)) * np.hstack(factors))
 
 
 def _doubts(found: Scan, count: int, inputs: int) -> list[tuple[int, float]]:

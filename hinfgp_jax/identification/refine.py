@@ -6,7 +6,7 @@ from jaxtyping import Float
 from hinfgp_jax.identification import background, modes
 from hinfgp_jax.identification.linear import integrate_out
 from hinfgp_jax.identification.model import TRANSIENT_TAPS, Fit
-from hinfgp_jax.identification.noise import estimate_noise
+from hinfgp_jax.identification.noise import Form, estimate_noise
 from hinfgp_jax.identification.sections import section_gain
 
 _SMALL_GAIN = 0.05  # nats
@@ -37,7 +37,7 @@ def _with_moved_poles(fit: Fit) -> tuple[Fit, float]:
     step = step / max(1, abs(step).max() / 1.5)
 
     def loss(fit: Fit) -> float:
-        return fit.linear.misfit + modes.damping_penalty(axis, fit.model.poles)
+        return fit.linear.misfit + modes.penalty(fit.lines, fit.model.poles)
 
     for fraction in (1, 0.3, 0.08):
         poles = modes.moved(model.poles, fraction * step[:-1].reshape(-1, 2))
@@ -80,5 +80,5 @@ def with_tuned_banks(fit: Fit) -> Fit:
     return fit.rescaled(banks=background.tuned(bank_problem(fit), fit.model.banks, fit.layout)[0])
 
 
-def with_noise(fit: Fit) -> Fit:
-    return fit.changed(noise=estimate_noise(fit.lines, fit.residuals, fit.model.noise))
+def with_noise(fit: Fit, form: Form) -> Fit:
+    return fit.changed(noise=estimate_noise(fit.lines, fit.residuals, fit.model.noise, form))

@@ -7,53 +7,87 @@ import numpy as np
 from jaxtyping import Float
 
 from hinfgp_jax.identification import background, refine
-from hinfgp_jax.identification.delay import delay_unit
-from hinfgp_jax.identification.layout import Layout
+from hinfgp_jax.identification.delay import delay_unit, rough_delays
+from hinfgp_jax.identification.layout import Layout, make_layout
 from hinfgp_jax.identification.model import Fit, Model
-from hinfgp_jax.identification.noise import initial_noise
-from hinfgp_jax.identification.observations import Observations
+from hinfgp_jax.identification.noise import Form, initial_noise
+from hinfgp_jax.identification.observations import SEARCH_LINES, Observations
 from hinfgp_jax.identification.scan import Scan, mode_support, scan, separation
 
 MOST_MODES = 100
-SEARCH_LINES = 2000  # the search starts on this many, and sees the rest in stages
 _STAGE_RATIO = 6
 _MOST_ROUNDS = 60
 _WORTHWHILE = 0.3  # nats
 _HOPELESS = -6.0  # log odds, before the poles and scales have adapted
 
 
+Report = Callable[[Fit], None]
+
+
+def search(
+    lines: Observations, delays: Float[np.ndarray, " inputs"], report: Report
+) -> tuple[Fit, bool]:
+    """The best structure found, and whether the search came to rest. `report` sees each step."""
+    layout = make_layout(lines)
+    count = SEARCH_LINES if len(lines) > 1.5 * SEARCH_LINES else len(lines)
+    subset = lines.thinned(count)
+    # A record's noise is often coloured. A sweep's seldom is, and colour could hide a resonance.
+    form = Form.RELATIVE if lines.is_sweep else Form.COLORED
+    free, final = _Climber(report, form), _Climber(report, Form.COLORED)
+
+    def modes_first(form: Form, delays: Float[np.ndarray, " inputs"]) -> Fit:
+        """Beside short banks, since long ones would absorb the modes and hide their evidence."""
+        held = _Climber(report, form, tunes_banks=False)
+        fit = held.climb(held.settle(_blank(subset, layout, delays, form), 3))
+        if form is Form.ABSOLUTE:
+            held = _Climber(report, form)
+            fit = held.climb(held.settle(fit, 2))
+        return free.climb(free.settle(fit, 2))
+
+    fits = [modes_first(form, delays)]
+    smooth = free.settle(_blank(subset, layout, delays, form), 4)
+    if smooth.score > fits[0].score - 10:
+        fits.append(free.climb(smooth))
+    if _neglects_peaks(max(fits, key=_score)):
+        if lines.is_sweep:
+            delays = rough_delays(lines, Form.ABSOLUTE)
+        fits.append(modes_first(Form.ABSOLUTE, delays))
+    fit = final.climb(final.settle(max(fits, key=_score), 2))
+
+    while len(fit.lines) < len(lines):
+        count = count * _STAGE_RATIO if 2 * count * _STAGE_RATIO < len(lines) else len(lines)
+        fit = final.settle(_carried_over(fit, lines.thinned(count)), 2)
+        fit = final.climb(fit, rounds=4, thorough=False)
+    fit = final.settle(fit)
+    return fit, final.finished and refine.at_rest(fit)
+
+
+def _score(fit: Fit) -> float:
+    return fit.score
+
+
+def _neglects_peaks(fit: Fit) -> bool:
+    """Whether much of the response's energy may have been written off as uneven noise."""
+    variance = fit.model.noise.variance
+    uneven = variance.mean() > 10 * np.quantile(variance, 0.25)
+    return uneven and variance.sum() > 1e-4 * np.sum(abs(fit.lines.y) ** 2)
+
+
 @dataclass
-class Search:
-    """The state of one search. `report` is told of each structure that is accepted."""
-
-    report: Callable[[Fit], None]
-    tune_banks: bool = False
+class _Climber:
+    report: Report
+    form: Form
+    tunes_banks: bool = True
     finished: bool = True
-
-    def run(self, lines: Observations, layout: Layout, delays: Float[np.ndarray, " inputs"]) -> Fit:
-        count = SEARCH_LINES if len(lines) > 1.5 * SEARCH_LINES else len(lines)
-        subset = lines.thinned(count)
-        # Modes come first, beside short banks: long ones would absorb them and hide the evidence.
-        fit = self.climb(self.settle(_blank(subset, layout, delays), 3))
-        self.tune_banks = True
-        fit = self.climb(self.settle(fit, 2))
-        smooth = self.settle(_blank(subset, layout, delays), 4)
-        if smooth.score > fit.score - 10:
-            fit = max(fit, self.climb(smooth), key=lambda fit: fit.score)
-        while len(fit.lines) < len(lines):
-            count = count * _STAGE_RATIO if 2 * count * _STAGE_RATIO < len(lines) else len(lines)
-            fit = self.settle(_carried_over(fit, lines.thinned(count)), 2)
-            fit = self.climb(fit, rounds=4, thorough=False)
-        return self.settle(fit, 1 if len(lines) > SEARCH_LINES else 2)
 
     def settle(self, fit: Fit, rounds: int = 1) -> Fit:
         for _ in range(rounds):
-            fit = refine.with_noise(self.adapt(fit))
+            fit = refine.with_noise(self.adapt(fit), self.form)
         return refine.polish(fit, 4)
 
     def adapt(self, fit: Fit) -> Fit:
         fit = refine.polish(fit, 5)
-        return refine.polish(refine.with_tuned_banks(fit), 3) if self.tune_banks else fit
+        return refine.polish(refine.with_tuned_banks(fit), 3) if self.tunes_banks else fit
 
     def climb(self, fit: Fit, rounds: int = _MOST_ROUNDS, thorough: bool = True) -> Fit:
         """Try each kind of change for as long as it helps, until none does."""
@@ -70,30 +104,32 @@ class Search:
             else:
                 self.finished = True
                 return fit
-            fit = max(better, self.settle(better), key=lambda fit: fit.score)
+            fit = max(better, self.settle(better), key=_score)
             best, failures = fit.score, 0
             self.report(fit)
         self.finished = not thorough
         return fit
 
 
-def _blank(lines: Observations, layout: Layout, delays: Float[np.ndarray, " inputs"]) -> Fit:
+def _blank(
+    lines: Observations, layout: Layout, delays: Float[np.ndarray, " inputs"], form: Form
+) -> Fit:
     banks = background.prior_mean(layout)
     banks[..., 1] = 0
     channels = len(lines.u) + len(lines.transients)
     transients = np.full(len(lines.transients), 0.1)
     no_poles = np.zeros(0, complex)
     model = Model(
-        no_poles, np.zeros((channels, 0)), banks, transients, delays, initial_noise(lines)
+        no_poles, np.zeros((channels, 0)), banks, transients, delays, initial_noise(lines, form)
     )
     return Fit(lines, layout, model)
 
 
 def _carried_over(fit: Fit, lines: Observations) -> Fit:
-    noise = initial_noise(lines)
+    noise = initial_noise(lines, Form.COLORED)
     regular = np.interp(lines.frequency, fit.lines.frequency, fit.model.noise.regular)
     noise = replace(noise, regular=np.maximum(regular, lines.least_variance))
-    return refine.with_noise(Fit(lines, fit.layout, replace(fit.model, noise=noise)))
+    return refine.with_noise(Fit(lines, fit.layout, replace(fit.model, noise=noise)), Form.COLORED)
 
 
 def _peaks(found: Scan, least: float, count: int) -> list[int]:
