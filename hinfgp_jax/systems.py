@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax.arithmetic import reciprocal
+
 Point = Complex[Array, ""]
 Poles = Complex[Array, " poles"]
 
@@ -34,7 +36,7 @@ class Delay(AbstractSystem):
     samples: int = eqx.field(static=True)
 
     def __call__(self, z: Point) -> Point:
-        return (1 / z) ** self.samples
+        return reciprocal(z) ** self.samples
 
     def poles(self) -> Poles:
         return jnp.zeros(1, complex)

@@ -8,6 +8,7 @@ argument of `z` on the circle, from 0 to pi, is called the *angle*.
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
@@ -64,7 +65,7 @@ def to_omega(angle: ArrayLike, dt: float, omega_ref: ArrayLike) -> Float[Array, 
 
 
 def on_circle(angle: ArrayLike) -> Complex[Array, "*shape"]:
-    return jnp.cos(angle) + 1j * jnp.sin(angle)
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
 def bilinear(s: ArrayLike, omega_ref: ArrayLike) -> Complex[Array, "*shape"]:

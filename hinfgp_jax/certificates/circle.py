@@ -15,9 +15,9 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
+from hinfgp_jax.arithmetic import sine_versine
 from hinfgp_jax.certificates.gaussian import SQRT_2PI, log_within, safe_log
 
-NODES = 48
 _WINDOW = 19.0
 """How far the log density falls at the edges of the window."""
 
@@ -35,28 +35,27 @@ class Circle(NamedTuple):
     shear: Scalar
     minor: Scalar
     """With `major` and `shear`, the Cholesky factor. The shear is zero, but its gradient is not."""
-    peak: Scalar
-    """The tangent of half the angle at which the density peaks."""
-    window: Float[Array, " 2"]
-    """The same for the edges."""
+    distance: Scalar
+    """From the mean to the circle, in standard deviations."""
+    peak_normal: Pair
+    """The cosine and sine of the angle at which the density peaks."""
+    turns: Pair
+    """The angles from the peak to the edges of the window."""
 
     def whiten(self, x: Array, y: Array) -> Pair:
         first = x * (1 / self.major)
         return first, (y - self.shear * first) * (1 / self.minor)
 
-    def distance(self) -> Scalar:
-        """From the mean to the circle, in standard deviations."""
-        return jnp.sqrt(2 * self._energy(self.peak))
+    def node(self, position: ArrayLike) -> tuple[Pair, Pair, Scalar]:
+        """A point relative to the mean, its outward normal, and the angle that a lap covers.
 
-    def nodes(self, shift: ArrayLike) -> tuple[Pair, Pair, Scalar]:
-        """Points relative to the mean, their outward normals, and the weight of each in angle."""
-        peak_cos, peak_sin = _cos_sin(self.peak)
-        low, high = 2 * jnp.arctan2(self.window - self.peak, 1 + self.window * self.peak)
-        progress = (jnp.arange(NODES) + shift) * (2 / NODES)
-        side = jnp.where(progress < 1, 1.0, -1.0)
-        turn = high - (high - low) * abs(progress - 1)
+        As `position` goes from 0 to 1, the point laps the window on both halves.
+        """
+        (peak_cos, peak_sin), (low, high) = self.peak_normal, self.turns
+        side = jnp.where(position < 0.5, 1.0, -1.0)
+        turn = high - (high - low) * jnp.abs(2 * position - 1)
         # Steps from the peak keep their digits when the window is narrow.
-        sine, versine = _sine_versine(turn)
+        sine, versine = sine_versine(turn)
         step_cos, step_sin = (
             -peak_cos * versine - peak_sin * sine,
             peak_cos * sine - peak_sin * versine,
@@ -64,13 +63,14 @@ class Circle(NamedTuple):
         x = (side * self.radius * peak_cos - self.offset[0]) + side * self.radius * step_cos
         y = (self.radius * peak_sin - self.offset[1]) + self.radius * step_sin
         normal = side * (peak_cos + step_cos), peak_sin + step_sin
-        return (x, y), normal, (high - low) * (2 / NODES)
+        return (x, y), normal, 2 * (high - low)
 
     def log_probability(self, outside: ArrayLike) -> Scalar:
         """Of lying inside the circle, or outside it, summed in strips along the major axis."""
         radius, (along, across), major, shear, minor = self[:5]
         bulk = jnp.arcsin(jnp.clip((across + minor * jnp.array([-7, 0, 7])) / radius, -1, 1))
-        near = 2 * jnp.arctan(jnp.append(self.window, jnp.array([self.peak, -1, 1])))
+        peak = jnp.arctan2(self.peak_normal[1], self.peak_normal[0])
+        near = jnp.array([-jnp.pi / 2, peak + self.turns[0], peak, peak + self.turns[1], jnp.pi / 2])
         edges = jnp.sort(jax.lax.stop_gradient(jnp.concatenate([bulk, near])))
         nodes, weights = np.polynomial.legendre.leggauss(24)
         half = jnp.diff(edges)[:, None] / 2
@@ -81,11 +81,6 @@ class Circle(NamedTuple):
         total = logsumexp(log_strips + log_within(chord / major, centre / major, outside))
         beyond = log_within(radius / minor, across / minor, True)
         return jnp.where(outside, jnp.logaddexp(total, beyond), total)
-
-    def _energy(self, half_tangent: Array) -> Array:
-        cos, sin = _cos_sin(half_tangent)
-        x, y = self.radius * cos - self.offset[0], self.radius * sin - self.offset[1]
-        return ((x * (1 / self.major)) ** 2 + (y * (1 / self.minor)) ** 2) / 2
 
 
 def principal_axes(covariance: Float[Array, "2 2"], offset: Float[Array, " 2"]) -> Array:
@@ -99,10 +94,15 @@ def principal_axes(covariance: Float[Array, "2 2"], offset: Float[Array, " 2"]) 
 
 def locate(radius: Scalar, offset: Array, major: Scalar, shear: Scalar, minor: Scalar) -> Circle:
     """Finds the peak and the window by bisection, which cannot fail however flat the ellipse."""
-    circle = Circle(radius, offset, major, shear, minor, jnp.zeros(()), jnp.zeros(2))
-    fixed = jax.lax.stop_gradient(circle)
-    along, across = fixed.offset / fixed.radius
-    flatness = (fixed.minor / fixed.major) ** 2
+    law = radius, offset, major, shear, minor
+    radius, offset, major, _, minor = jax.lax.stop_gradient(law)
+    (along, across), flatness = offset / radius, (minor / major) ** 2
+
+    def energy(t: Array) -> Array:
+        """Minus the log density at the angle `2 * atan(t)`."""
+        cos, sin = _cos_sin(t)
+        x, y = (radius * cos - offset[0]) / major, (radius * sin - offset[1]) / minor
+        return (x**2 + y**2) / 2
 
     def towards_peak(_: int, state: Pair) -> Pair:
         t, step = state
@@ -112,29 +112,20 @@ def locate(radius: Scalar, offset: Array, major: Scalar, shear: Scalar, minor: S
         return t - jnp.where(slope > 0, step, -step), step / 2
 
     peak, _ = jax.lax.fori_loop(0, 52, towards_peak, (jnp.zeros(()), jnp.array(0.5)))
-    limit = fixed._energy(peak) + _WINDOW
+    limit = energy(peak) + _WINDOW
 
     def towards_edges(_: int, state: Pair) -> Pair:
         reach, ratio = state
-        beyond = fixed._energy(jnp.clip(peak + reach / ratio, -1, 1)) > limit
+        beyond = energy(jnp.clip(peak + reach / ratio, -1, 1)) > limit
         return jnp.where(beyond, reach / ratio, reach), jnp.sqrt(ratio)
 
     start = jnp.array([-2.0, 2.0]), jnp.array(2.0**26)
     reach, _ = jax.lax.fori_loop(0, 11, towards_edges, start)
-    return circle._replace(peak=peak, window=jnp.clip(peak + reach, -1, 1))
+    window = jnp.clip(peak + reach, -1, 1)
+    low, high = 2 * jnp.arctan2(window - peak, 1 + window * peak)
+    return Circle(*law, jnp.sqrt(2 * energy(peak)), _cos_sin(peak), (low, high))
 
 
 def _cos_sin(half_tangent: Array) -> Pair:
     scale = 1 / (1 + half_tangent**2)
     return (1 - half_tangent) * (1 + half_tangent) * scale, 2 * half_tangent * scale
-
-
-def _sine_versine(angle: Array) -> Pair:
-    """`sin` and `1 - cos` within half a turn, by series: XLA's own do not vectorise on a CPU."""
-    quarter = angle / 4
-    sine = jnp.ones_like(angle)
-    for order in range(16, 0, -2):
-        sine = 1 - sine * quarter**2 * (1 / (order * (order + 1)))
-    sine = sine * quarter
-    half_sine, half_cosine = 2 * sine * jnp.sqrt(1 - sine**2), 1 - 2 * sine**2
-    return 2 * half_sine * half_cosine, 2 * half_sine**2

@@ -1,15 +1,27 @@
 """Expectations under a scalar normal law, with finite gradients when it degenerates."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy.special import erf, log_ndtr
 from jaxtyping import Array, ArrayLike, Float
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
 
+from hinfgp_jax.arithmetic import polynomial
 from hinfgp_jax.certificates.certificate import LOG_ZERO
 
 TINY = 1e-150
 SQRT_2PI = math.sqrt(2 * math.pi)
+_PIVOT = 4.5
+
+
+def _scaled_mills_ratio(mapped: Any) -> Any:
+    x = _PIVOT * (1 + mapped) / (1 - mapped)
+    return (x + _PIVOT) * erfcx(x / math.sqrt(2)) * SQRT_2PI / 2
+
+
+_MILLS = chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_mills_ratio, 15)).tolist()
 
 
 def safe_sqrt(x: ArrayLike, floor: ArrayLike = TINY) -> Float[Array, "..."]:
@@ -23,15 +35,26 @@ def safe_log(x: Array) -> Float[Array, "..."]:
 
 def positive_part(mean: Array, std: Array) -> Float[Array, "..."]:
     """`E[max(X, 0)]`."""
-    ratio = jnp.clip(mean / std, -40, 40)
-    value = std * jnp.exp(-(ratio**2) / 2) / SQRT_2PI + mean * (1 + erf(ratio / math.sqrt(2))) / 2
-    return jnp.maximum(value, 0)
+    size = jnp.where(mean < 0, -mean, mean)
+    ratio = jnp.minimum(size / std, 40.0)
+    excess = (std - size * _mills_ratio(ratio)) * jnp.exp(-(ratio**2) / 2) * (1 / SQRT_2PI)
+    return (mean + size) / 2 + jnp.maximum(excess, 0)
 
 
 def log_below(x: Array) -> Float[Array, "..."]:
-    """`log P(X < x)`. Far out, the gradient of `log_ndtr` would cancel, and overflow."""
-    near = jnp.maximum(x, -1e3)
-    return log_ndtr(near, series_order=5) - (x**2 - near**2) / 2
+    """`log P(X < x)`, with a gradient that stays accurate far out in the tail."""
+    size = jnp.where(x < 0, -x, x)
+    log_tail = jnp.log(_mills_ratio(size) * (1 / SQRT_2PI)) - size**2 / 2
+    return jnp.where(x < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
+
+
+def _mills_ratio(x: Array) -> Float[Array, "..."]:
+    """`P(X > x) / density(x)` for `x >= 0`, to 1e-10.
+
+    One polynomial compiles and runs several times faster than XLA's branching `erfc`.
+    """
+    scale = 1 / (x + _PIVOT)
+    return polynomial(_MILLS, (x - _PIVOT) * scale) * scale
 
 
 def log_within(half_width: Array, offset: Array, outside: ArrayLike) -> Float[Array, "..."]:

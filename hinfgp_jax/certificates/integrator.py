@@ -21,7 +21,8 @@ from hinfgp_jax.certificates.panels import (
     Slicer,
     log_weights,
     measure,
-    shifted_rates,
+    positions,
+    rates_at,
     slices_on,
 )
 from hinfgp_jax.certificates.region import AbstractRegion, AbstractSlice, Scalar
@@ -188,7 +189,7 @@ def _search(
     nothing, zero = jnp.full(capacity, LOG_ZERO), jnp.zeros(())
     blank = jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(slicer, zero, zero))
     start = _Search(
-        panels=Panels(jnp.zeros((capacity, 2)), nothing, nothing, nothing, jnp.ones(capacity, int)),
+        panels=Panels(jnp.zeros((capacity, 2)), nothing, nothing, nothing, jnp.full(capacity, 2)),
         measured=jnp.array(0),
         log_crossings=nothing[0],
         log_gain=nothing[0],
@@ -214,17 +215,19 @@ def _log_crossings_gradient(moving: Any, still: Any, log_crossings: Scalar, pane
 
     def accumulate(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         done, shift, total = state
-        positions = done + jnp.arange(_BATCH)
-        ends, shifts = panels.ends[order[positions]], jnp.max(panels.shifts[order[positions]])
+        places = done + jnp.arange(_BATCH)
+        ends, shifts = panels.ends[order[places]], jnp.max(panels.shifts[order[places]])
 
         def share(moving: Any) -> Scalar:
             _, slices = slices_on(eqx.combine(moving, still), ends)
             weights = jnp.exp(jnp.minimum(log_weights(slices, ends) - log_crossings, 300))
-            terms = (positions < count)[:, None] * weights * shifted_rates(slices, shift)[0]
-            return jnp.sum(terms) / shifts
+            weights = ((places < count)[:, None] * weights).ravel()
+            nodes = jnp.concatenate([positions(shift), positions(shift + 1)])
+            rates = jax.vmap(lambda position: rates_at(slices, position))(nodes)
+            return jnp.mean(rates, axis=0) @ weights * 2 / shifts
 
         total = jax.tree.map(jnp.add, total, jax.grad(share)(moving))
-        return done + _BATCH * (shift + 1 == shifts), (shift + 1) % shifts, total
+        return done + _BATCH * (shift + 2 == shifts), (shift + 2) % shifts, total
 
     start = jnp.array(0), jnp.array(0), jax.tree.map(jnp.zeros_like, moving)
     return jax.lax.while_loop(lambda state: state[0] < count, accumulate, start)[2]

@@ -21,7 +21,9 @@ from hinfgp_jax.certificates.region import AbstractSlice, Scalar
 Slicer = Callable[[Scalar, Scalar], AbstractSlice]
 
 _ORDER = 16
-_MAX_SHIFTS = 64
+_LAP = 24
+"""The nodes along the boundary in one shifted copy of the trapezoid rule."""
+_MAX_SHIFTS = 128
 _SAFETY = 2.0
 _RESOLVED = 4.0
 """The largest change of log density between neighbours that the quadrature's estimate can judge."""
@@ -49,11 +51,14 @@ def slices_on(slicer: Slicer, ends: Float[Array, "panels 2"]) -> tuple[Array, Ab
     return angles, jax.vmap(slicer)(angles, jnp.repeat(ends.mean(axis=1), _ORDER))
 
 
-def shifted_rates(slices: AbstractSlice, index: Int[Array, ""]) -> Float[Array, "2 panels nodes"]:
-    """The first `2**k` shifts are evenly spaced, for every `k`."""
-    bits = np.arange(_MAX_SHIFTS.bit_length())
-    shift = jnp.sum(((index[None] >> bits) & 1) * 0.5 ** (bits + 1)) + 0.5 / _MAX_SHIFTS
-    return jax.vmap(lambda one: one.rate(shift), out_axes=1)(slices).reshape(2, -1, _ORDER)
+def positions(index: Int[Array, ""]) -> Float[Array, " lap"]:
+    """The nodes of one copy of the rule. The first `2**k` copies interleave evenly, for every `k`."""
+    shift = sum(((index >> bit) & 1) * 0.5 ** (bit + 1) for bit in range(_MAX_SHIFTS.bit_length()))
+    return (jnp.arange(_LAP) + shift + 0.5 / _MAX_SHIFTS) / _LAP
+
+
+def rates_at(slices: AbstractSlice, position: Scalar) -> Float[Array, " nodes"]:
+    return jax.vmap(lambda one: one.rate(position))(slices)
 
 
 def log_weights(slices: AbstractSlice, ends: Float[Array, "panels 2"]) -> Array:
@@ -124,15 +129,20 @@ def _along_boundary(
 
     def add_shift(state: tuple[Array, ...]) -> tuple[Array, ...]:
         total, previous, _, count, _ = state
-        rate, coarse = shifted_rates(slices, count)
-        total, previous, count = total + rate, jnp.where(count == 0, coarse, previous), count + 1
-        mean, doubled = total / count, count & (count - 1) == 0
+        # One position at a time keeps a large batch's temporaries in cache.
+        total, _ = jax.lax.scan(
+            lambda total, position: (total + rates_at(slices, position), None),
+            total,
+            positions(count),
+        )
+        count += 1
+        mean, doubled = total.reshape(-1, _ORDER) / (_LAP * count), count & (count - 1) == 0
         change = abs(mean - previous)
-        done = doubled & (is_accurate(mean, change) | (count == _MAX_SHIFTS))
+        done = doubled & (count > 1) & (is_accurate(mean, change) | (count == _MAX_SHIFTS))
         return total, jnp.where(doubled, mean, previous), change, count, done
 
     zeros = jnp.zeros_like(slices.margin).reshape(-1, _ORDER)
-    start = zeros, zeros, zeros, jnp.array(0), jnp.array(False)
+    start = zeros.ravel(), zeros, zeros, jnp.array(0), jnp.array(False)
     _, rate, change, count, _ = jax.lax.while_loop(lambda state: ~state[-1], add_shift, start)
     return rate, change, count
 

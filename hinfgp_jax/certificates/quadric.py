@@ -78,17 +78,16 @@ class QuadricSlice(AbstractSlice):
     residual: Float[Array, "2 2"]
     """The covariance of the slope given the value."""
 
-    def rate(self, shift: ArrayLike) -> Float[Array, " 2"]:
+    def rate(self, position: ArrayLike) -> Scalar:
         circle, drift, gain, left = self.circle, self.drift, self.regression, self.residual
-        (x, y), (nx, ny), weight = circle.nodes(shift)
+        (x, y), (nx, ny), lap = circle.node(position)
         u, v = circle.whiten(x, y)
         speed = drift[0] + drift[1] * x + drift[2] * y + drift[3] * (x**2 + y**2)
         speed += nx * (gain[0, 0] * u + gain[0, 1] * v) + ny * (gain[1, 0] * u + gain[1, 1] * v)
         scatter = safe_sqrt(nx**2 * left[0, 0] + 2 * nx * ny * left[0, 1] + ny**2 * left[1, 1])
         density = jnp.exp(jnp.minimum(self.margin**2 - u**2 - v**2, 2.0) / 2)
-        even, odd = (density * positive_part(speed, scatter)).reshape(-1, 2).sum(axis=0)
-        scale = weight * circle.radius / circle.major / circle.minor / (2 * jnp.pi)
-        on_circle = jnp.where(self.has_circle, scale * jnp.stack([even + odd, 2 * even]), 0.0)
+        scale = jnp.where(self.has_circle, lap * circle.radius / circle.major / circle.minor, 0)
+        on_circle = scale * (1 / (2 * jnp.pi)) * density * positive_part(speed, scatter)
         return jnp.where(self.is_line, self.line_rate, on_circle)
 
     def least_distance(self, defects: Float[Array, " 5"]) -> Scalar:
@@ -204,12 +203,12 @@ def _slice(
     regression = jnp.stack(circle.whiten(cross[:, 0], cross[:, 1]), axis=1)
     drift = jnp.concatenate([slopes[:1], 2 * _turn(axes, slopes[1:3]), slopes[3:]])
 
-    distance = jax.lax.stop_gradient(circle).distance()
+    distance = circle.distance
     margin = jnp.where(is_line, line_margin, jnp.where(constant < 0, -distance, distance))
     margin = jax.lax.stop_gradient(margin)
     density = jnp.exp(jnp.minimum(margin**2 - line_margin**2, 2.0) / 2) / (SQRT_2PI * std)
     # The standard deviation across the boundary, at the nearest point.
-    cos = (1 - circle.peak**2) / (1 + circle.peak**2)
+    cos = circle.peak_normal[0]
     across = jnp.where(
         is_line,
         std / (2 * jnp.hypot(*linear) + TINY),

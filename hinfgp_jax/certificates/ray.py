@@ -28,8 +28,8 @@ from hinfgp_jax.timebase import on_circle
 class RaySlice(AbstractSlice):
     scaled_rate: Scalar
 
-    def rate(self, shift: ArrayLike) -> Float[Array, " 2"]:
-        return jnp.full(2, self.scaled_rate)
+    def rate(self, position: ArrayLike) -> Scalar:
+        return self.scaled_rate
 
     def least_distance(self, defects: Float[Array, " 1"]) -> Scalar:
         return self.margin / jnp.sqrt(1 + defects[0] / self.tracked[0, 0])

@@ -36,10 +36,10 @@ class AbstractSlice(eqx.Module):
     empty: Bool[Array, ""]
 
     @abc.abstractmethod
-    def rate(self, shift: ArrayLike) -> Float[Array, " 2"]:
-        """Exits per unit angle, over `exp(-margin**2 / 2)`; then the same from half the nodes.
+    def rate(self, position: ArrayLike) -> Scalar:
+        """Its mean over `position` in [0, 1) is exits per unit angle, over `exp(-margin**2 / 2)`.
 
-        Averaging over `shift` in [0, 1) refines the quadrature along the boundary.
+        It is periodic in `position`, which runs along the boundary.
         """
 
     @abc.abstractmethod

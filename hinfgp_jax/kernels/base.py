@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from hinfgp_jax.arithmetic import reciprocal
 from hinfgp_jax.lti import stable_system
 from hinfgp_jax.parameters import Parameter
 from hinfgp_jax.peaks import locate_features
@@ -205,7 +206,7 @@ class Warped(AbstractExpandedKernel):
         pole = self._pole.value
         bottom = 1 - pole * z
         # z = 1 / pole maps to infinity, where every draw is finite but complex division is not.
-        return (z - pole) / jnp.where(bottom == 0, 1e-30, bottom)
+        return (z - pole) * reciprocal(jnp.where(bottom == 0, 1e-30, bottom))
 
     def poles(self) -> Poles:
         inner, pole = jnp.append(self.kernel.poles(), 0), self._pole.value

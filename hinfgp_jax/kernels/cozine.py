@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax.arithmetic import reciprocal
 from hinfgp_jax.kernels.base import AbstractFeatureKernel
 from hinfgp_jax.parameters import Parameter
 from hinfgp_jax.systems import Point, Poles
@@ -46,7 +47,7 @@ class Cozine(AbstractFeatureKernel):
     def features(self, z: Point) -> Complex[Array, " 2"]:
         pole = self.a * on_circle(self.omega0)
         # Factored, the denominator keeps its digits beside a pole that nearly touches the circle.
-        gain = self.sigma * z / ((z - pole) * (z - pole.conj()))
+        gain = self.sigma * z * reciprocal((z - pole) * (z - pole.conj()))
         return gain * jnp.stack([z - pole.real, pole.imag + 0j])
 
     def poles(self) -> Poles:

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax.arithmetic import powers, reciprocal
 from hinfgp_jax.kernels.base import AbstractExpandedKernel, AbstractKernel, Expansion
 from hinfgp_jax.parameters import Parameter
 from hinfgp_jax.systems import Point, Poles
@@ -69,9 +70,7 @@ class Stationary(_AbstractSeries):
         self._sigma = Parameter(sigma, 0, name="sigma")
 
     def _taps(self, z: Point, taps: slice) -> Complex[Array, " taps"]:
-        return (
-            self.sigma * self.amplitudes[taps] * _powers(z, np.arange(self.amplitudes.size)[taps])
-        )
+        return (self.sigma * self.amplitudes * powers(reciprocal(z), self.amplitudes.size))[taps]
 
     def evaluate(self, z: Point, w: Point) -> Point:
         return self._taps(z, slice(None)) @ self._taps(w, slice(None)).conj()
@@ -106,18 +105,16 @@ class _AbstractCorrelated(_AbstractSeries):
     def poles(self) -> Poles:
         return jnp.sqrt(self.alpha) * jnp.array([1, -1], complex)
 
-    def _innovations(self, z: Point, lags: ArrayLike) -> Complex[Array, "..."]:
-        """The responses to the innovations of the taps, which are a first-order Markov chain."""
-        radius = jnp.sqrt(self.alpha)
-        size = jnp.where(lags == 0, 1, jnp.sqrt(1 - self.rho**2))
-        return self.sigma * size * _powers(z / radius, lags) / (1 - self.rho * radius / z)
-
     def _head(self, z: Point) -> Complex[Array, " head"]:
-        return self._innovations(z, np.arange(_HEAD))
+        """The responses to the innovations of the taps, which are a first-order Markov chain."""
+        x = jnp.sqrt(self.alpha) * reciprocal(z)
+        size = jnp.where(np.arange(_HEAD) == 0, 1, jnp.sqrt(1 - self.rho**2))
+        return self.sigma * size * powers(x, _HEAD) * reciprocal(1 - self.rho * x)
 
     def _tail(self, z: Point, w: Point) -> Point:
-        first = self._innovations(z, _HEAD) * self._innovations(w, _HEAD).conj()
-        return first / (1 - (self.alpha / z) * (1 / w).conj())
+        x, y = (jnp.sqrt(self.alpha) * reciprocal(point) for point in (z, w.conj()))
+        at_z, at_w = (point**_HEAD * reciprocal(1 - self.rho * point) for point in (x, y))
+        return self.sigma**2 * (1 - self.rho**2) * at_z * at_w * reciprocal(1 - x * y)
 
 
 class Geometric(_AbstractCorrelated):
@@ -193,18 +190,9 @@ class StableSpline(AbstractKernel):
         return self.alpha**1.5 * jnp.array([1, -1], complex)
 
 
-def reciprocal(z: Point) -> Point:
-    """`1 / z` without complex division's guards against overflow, which do not vectorise."""
-    return z.conj() * (1 / (z.real**2 + z.imag**2))
-
-
 def _dc(radius: Array, rho: Array, z: Point, w: Point) -> Point:
-    x, y = radius / z, radius / w.conj()
-    return (1 - rho**2 * x * y) * reciprocal(1 - x * y) * (1 / (1 - rho * x)) * (1 / (1 - rho * y))
-
-
-def _powers(z: Point, lags: ArrayLike) -> Complex[Array, "..."]:
-    return jnp.exp(-jnp.asarray(lags) * jnp.log(z))
+    x, y = radius * reciprocal(z), radius * reciprocal(w).conj()
+    return (1 - rho**2 * x * y) * reciprocal((1 - x * y) * (1 - rho * x) * (1 - rho * y))
 
 
 def _checked_amplitudes(amplitudes: Any) -> Float[Array, " taps"]:
