@@ -10,6 +10,12 @@ from .certificates.bounds import iqc_bound as iqc_bound
 from .certificates.certificate import Certificate as Certificate
 from .certificates.certificate import Status as Status
 from .certificates.monte_carlo import estimate_probability as estimate_probability
+from .control.bounds import disk_margin_bound as disk_margin_bound
+from .control.bounds import instability_bound as instability_bound
+from .control.bounds import sensitivity_bound as sensitivity_bound
+from .control.bounds import sensitivity_peak as sensitivity_peak
+from .control.bounds import small_gain_bound as small_gain_bound
+from .control.loop import UncertainPlant as UncertainPlant
 from .data import FrequencyData as FrequencyData
 from .data import TimeData as TimeData
 from .identification.fitting import fit as fit

@@ -1,0 +1,1 @@
+"""Feedback loops around a GP plant: certificates, tuning and where to measure next."""

@@ -1,0 +1,208 @@
+"""Certificates for the negative-feedback loop of an uncertain plant and a known controller.
+
+Each checks that the controller stabilises the mean plant. The pieces are compiled separately, so
+that outside `jit` all certificates of one loop share them.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from hinfgp_jax.certificates.certificate import Bound, Certificate
+from hinfgp_jax.certificates.constraints import GainLimit, band_region
+from hinfgp_jax.certificates.gradients import stop_gradient
+from hinfgp_jax.certificates.integrator import (
+    DEFAULT_PANELS,
+    DEFAULT_RTOL,
+    Accuracy,
+    integrate,
+    with_retry,
+)
+from hinfgp_jax.certificates.levels import least_level
+from hinfgp_jax.certificates.quadric import QuadricRegion
+from hinfgp_jax.certificates.ray import RayRegion
+from hinfgp_jax.certificates.region import Scalar
+from hinfgp_jax.control.loop import Loop, close_loop
+from hinfgp_jax.control.peaks import PeakLimit, Transfer, disk_transfer, named_transfer
+from hinfgp_jax.control.winding import Nominal, nominal_stability
+from hinfgp_jax.kernels.base import Filtered
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.systems import AbstractSystem, Point, Poles
+from hinfgp_jax.timebase import on_circle
+from hinfgp_jax.validation import checked_positive, checked_probability
+
+
+def instability_bound(
+    plant: Any, controller: Any, *, rtol: float = DEFAULT_RTOL, max_panels: int = DEFAULT_PANELS
+) -> Certificate:
+    """Bounds the probability that the loop is not internally stable.
+
+    With `f = K (G - mean) / (1 + K mean)`, that needs `f` to touch the real axis left of -1.
+
+    Args:
+        plant: A `GP` or an `UncertainPlant`.
+        controller: A proper system, a number, or a module with `to_lti()`. It may be unstable.
+        rtol, max_panels: As for `excursion_bound`.
+    """
+    loop = close_loop(plant, controller)
+    nominal = nominal_stability(loop)
+    return with_retry(
+        lambda accuracy: _conclude(loop.gp, nominal, _ray(loop, nominal.poles, accuracy)),
+        Accuracy(rtol, max_panels),
+    )
+
+
+def small_gain_bound(
+    plant: Any, controller: Any, *, rtol: float = DEFAULT_RTOL, max_panels: int = DEFAULT_PANELS
+) -> Certificate:
+    """Bounds the probability that `|K (G - mean) / (1 + K mean)|` reaches 1 at some frequency.
+
+    That bounds instability too, but `instability_bound` is tighter.
+    """
+    loop = close_loop(plant, controller)
+    nominal = nominal_stability(loop)
+    region = QuadricRegion(_relative_error(loop, nominal.poles), GainLimit(jnp.ones(())))
+    return with_retry(
+        lambda accuracy: _conclude(loop.gp, nominal, _integrate(region, accuracy)),
+        Accuracy(rtol, max_panels),
+    )
+
+
+def sensitivity_bound(
+    plant: Any,
+    controller: Any,
+    peak: Any,
+    *,
+    function: str = "S",
+    weight: Any = None,
+    band: Any = None,
+    rtol: float = DEFAULT_RTOL,
+    max_panels: int = DEFAULT_PANELS,
+) -> Certificate:
+    """Bounds the probability that the loop is unstable or `|weight * function|` exceeds `peak`.
+
+    Args:
+        function: `"S"` for `1 / (1 + K G)`, `"T"` for `1 - S`, `"KS"` or `"GS"`.
+        weight: A stable, proper system.
+        band: `(low, high)` in rad/s, to limit the peak there only. Instability always counts.
+    """
+    loop = close_loop(plant, controller)
+    transfer = named_transfer(loop.gp, function, weight)
+    peak = checked_positive("peak", peak)
+    return peak_certificate(loop, transfer, peak, band, Accuracy(rtol, max_panels))
+
+
+def disk_margin_bound(
+    plant: Any,
+    controller: Any,
+    margin: Any,
+    *,
+    skew: Any = 0.0,
+    rtol: float = DEFAULT_RTOL,
+    max_panels: int = DEFAULT_PANELS,
+) -> Certificate:
+    """Bounds the probability that the loop is unstable or its disk margin is below `margin`.
+
+    The disk margin is `1 / max |S + (skew - 1) / 2|`, as in python-control's `disk_margins`.
+    """
+    loop, peak = close_loop(plant, controller), 1 / checked_positive("margin", margin)
+    return peak_certificate(loop, disk_transfer(skew), peak, None, Accuracy(rtol, max_panels))
+
+
+def sensitivity_peak(
+    plant: Any,
+    controller: Any,
+    risk: Any,
+    *,
+    function: str = "S",
+    weight: Any = None,
+    band: Any = None,
+    rtol: float = DEFAULT_RTOL,
+    max_panels: int = DEFAULT_PANELS,
+) -> Scalar:
+    """The least `peak` for which `sensitivity_bound(...).probability` is at most `risk`.
+
+    It is infinite if there is none, as when instability alone is likelier than `risk`.
+    """
+    loop, risk = close_loop(plant, controller), checked_probability("risk", risk)
+    nominal = nominal_stability(loop)
+    limit = PeakLimit(loop, named_transfer(loop.gp, function, weight), jnp.ones(()), nominal.poles)
+    region = band_region(loop.gp, limit, band)
+    return with_retry(
+        lambda accuracy: _least_peak(
+            region, nominal.judge(_ray(loop, nominal.poles, accuracy)), risk, accuracy
+        ),
+        Accuracy(rtol, max_panels),
+    )
+
+
+def peak_certificate(
+    loop: Loop, transfer: Transfer, peak: Scalar, band: Any, accuracy: Accuracy
+) -> Certificate:
+    nominal = nominal_stability(loop)
+    region = band_region(loop.gp, PeakLimit(loop, transfer, peak, nominal.poles), band)
+
+    def compute(accuracy: Accuracy) -> tuple[Certificate, Array]:
+        # A curve can go round the forbidden disk without entering it, and is then unstable.
+        unstable = _ray(loop, nominal.poles, accuracy)
+        return _conclude(loop.gp, nominal, _integrate(region, accuracy), unstable)
+
+    return with_retry(compute, accuracy)
+
+
+class _ErrorGain(AbstractSystem):
+    """What the error about the mean is multiplied by, on its way round the mean loop."""
+
+    loop: Loop
+    closed_loop_poles: Poles
+
+    def __call__(self, z: Point) -> Point:
+        return self.loop.characteristic(z)[1] / self.loop.mean_characteristic(z)
+
+    def poles(self) -> Poles:
+        mean, own = self.loop.gp.mean, self.closed_loop_poles
+        return own if mean is None else jnp.concatenate([own, mean.poles()])
+
+
+def _relative_error(loop: Loop, poles: Poles) -> GP:
+    return loop.gp._replace(kernel=Filtered(loop.gp.kernel, _ErrorGain(loop, poles)), mean=None)
+
+
+_integrate = eqx.filter_jit(integrate)
+
+
+@eqx.filter_jit
+def _ray(loop: Loop, poles: Poles, accuracy: Accuracy) -> Bound:
+    return integrate(RayRegion(_relative_error(loop, poles)), accuracy)
+
+
+@eqx.filter_jit
+def _conclude(
+    gp: GP, nominal: Nominal, bound: Bound, other: Bound | None = None
+) -> tuple[Certificate, Array]:
+    bound = nominal.judge(bound if other is None else bound.union(other))
+    return bound.certificate(gp), bound.status
+
+
+@eqx.filter_jit
+def _least_peak(
+    region: QuadricRegion, unstable: Bound, risk: Scalar, accuracy: Accuracy
+) -> tuple[Scalar, Array]:
+    limit = region.constraint
+    assert isinstance(limit, PeakLimit)
+
+    def bound_at(peak: Scalar) -> Bound:
+        moved = eqx.tree_at(lambda x: x.constraint, region, limit.at(peak))
+        return integrate(moved, accuracy).union(unstable)
+
+    def mean_gain(z: Point) -> Scalar:
+        constant, slope = limit.transfer.numerator(limit.loop.numerators(z), z)
+        size = abs(constant + slope * region.gp._mean_at(z))
+        size += abs(slope) * jnp.sqrt(region.gp._variance_at(z))
+        return size / abs(limit.loop.mean_characteristic(z))
+
+    gains = jax.vmap(mean_gain)(on_circle(jnp.linspace(*region.edges(), 64)))
+    return least_level(bound_at, risk, stop_gradient(1.2 * jnp.max(gains)) + 1e-60 + 0 * risk)

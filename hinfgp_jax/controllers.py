@@ -1,0 +1,287 @@
+"""Differentiable controllers. `*` connects them in series.
+
+Each is defined in `s`, with times in seconds and frequencies in rad/s, and is sampled by Tustin's
+rule. With `dt=None` it takes the time base of the plant that it meets. Wrap a value in `fixed` to
+keep it from being tuned. Any Equinox module with a method `to_lti()` is a controller too.
+"""
+
+import abc
+import copy
+import dataclasses
+import functools
+import math
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from hinfgp_jax.lti import LTI, as_lti
+from hinfgp_jax.parameters import Parameter, fixed
+from hinfgp_jax.timebase import checked_dt, nyquist, require_same_dt
+from hinfgp_jax.validation import checked_count, checked_scalar, is_traced
+
+__all__ = ["PI", "PID", "AbstractController", "FixedOrder", "Gain", "LeadLag", "Notch", "Series"]
+
+_Fraction = tuple[Float[Array, " order+1"], Float[Array, " order+1"]]
+
+
+class AbstractController(eqx.Module):
+    """Gives `*`, `response` and the conversions to a class that defines `to_lti`."""
+
+    @abc.abstractmethod
+    def to_lti(self) -> LTI: ...
+
+    def response(self, omega: Any) -> Complex[Array, "*shape"]:
+        return self.to_lti().response(omega)
+
+    def to_control(self) -> Any:
+        return self.to_lti().to_control()
+
+    def to_scipy(self) -> Any:
+        return self.to_lti().to_scipy()
+
+    def __mul__(self, other: Any) -> "Series":
+        return Series(self, other)
+
+    def __rmul__(self, other: Any) -> "Series":
+        return Series(other, self)
+
+
+class _AbstractBlock(AbstractController):
+    """A fraction in `s`. The value of its parameter `_name` is read as `.name`."""
+
+    dt: float | None = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def _fraction(self) -> _Fraction: ...
+
+    def to_lti(self) -> LTI:
+        if self.dt is None:
+            raise ValueError(
+                f"this {type(self).__name__} has no time base yet: give it dt, the sampling "
+                "period or 0 for continuous time"
+            )
+        num, den = self._fraction()
+        if not self.dt:
+            return LTI(num, den, 0)
+        num, den = jnp.stack([num, den]) @ _tustin(len(den) - 1, self.dt)
+        return LTI(num / den[0], den / den[0], self.dt)
+
+    def __repr__(self) -> str:
+        names = [f.name for f in dataclasses.fields(self) if f.name != "dt"] + ["dt"]
+        shown = ", ".join(f"{name.lstrip('_')}={getattr(self, name)!r}" for name in names)
+        return f"{type(self).__name__}({shown})"
+
+
+def _value_of(field: str) -> Any:
+    return property(lambda self: getattr(self, field).value)
+
+
+class Gain(_AbstractBlock):
+    """A constant."""
+
+    _gain: Parameter
+    gain = _value_of("_gain")
+
+    def __init__(self, gain: Any = 1.0, *, dt: float | None = None) -> None:
+        self._gain, self.dt = Parameter(gain, name="gain"), _open_dt(dt)
+
+    def _fraction(self) -> _Fraction:
+        return self.gain[None], jnp.ones(1)
+
+
+class PI(_AbstractBlock):
+    """`kp + ki / s`."""
+
+    _kp: Parameter
+    _ki: Parameter
+    kp, ki = _value_of("_kp"), _value_of("_ki")
+
+    def __init__(self, kp: Any = 0.0, ki: Any = 0.0, *, dt: float | None = None) -> None:
+        self._kp, self._ki = Parameter(kp, name="kp"), Parameter(ki, name="ki")
+        self.dt = _open_dt(dt)
+
+    def _fraction(self) -> _Fraction:
+        return _proportional_integral(self.kp, self.ki, 1 / (self.dt or 1.0))
+
+
+class PID(_AbstractBlock):
+    """`kp + ki / s + kd s / (tf s + 1)`. The filter's time constant `tf` must be positive."""
+
+    _kp: Parameter
+    _ki: Parameter
+    _kd: Parameter
+    _tf: Parameter
+    kp, ki, kd, tf = _value_of("_kp"), _value_of("_ki"), _value_of("_kd"), _value_of("_tf")
+
+    def __init__(
+        self, kp: Any = 0.0, ki: Any = 0.0, kd: Any = 0.0, tf: Any = 1.0, *, dt: float | None = None
+    ) -> None:
+        self._kp, self._ki = Parameter(kp, name="kp"), Parameter(ki, name="ki")
+        self._kd, self._tf = Parameter(kd, name="kd"), _positive("tf", tf)
+        self.dt = _open_dt(dt)
+
+    def _fraction(self) -> _Fraction:
+        num, den = _proportional_integral(self.kp, self.ki, 1 / self.tf)
+        lag = jnp.stack([1.0, 1 / self.tf])
+        derivative = jnp.append(den, 0) * self.kd / self.tf
+        return jnp.convolve(num, lag) + derivative, jnp.convolve(den, lag)
+
+
+class LeadLag(_AbstractBlock):
+    """`gain (s / zero + 1) / (s / pole + 1)`: a lead if `zero < pole`, and otherwise a lag."""
+
+    _gain: Parameter
+    _zero: Parameter
+    _pole: Parameter
+    gain, zero, pole = _value_of("_gain"), _value_of("_zero"), _value_of("_pole")
+
+    def __init__(
+        self, gain: Any = 1.0, zero: Any = 1.0, pole: Any = 1.0, *, dt: float | None = None
+    ) -> None:
+        self._gain, self.dt = Parameter(gain, name="gain"), _open_dt(dt)
+        self._zero, self._pole = _positive("zero", zero), _positive("pole", pole)
+
+    def _fraction(self) -> _Fraction:
+        num = self.gain * self.pole * jnp.stack([1 / self.zero, 1.0])
+        return num, jnp.stack([1.0, self.pole])
+
+
+class Notch(_AbstractBlock):
+    """`(s^2 + 2 depth width w s + w^2) / (s^2 + 2 width w s + w^2)`, where `w` is `frequency`.
+
+    Its gain at `frequency` is `depth`, between 0 and 1, also when it is sampled. The default
+    frequency is a placeholder for `tune`: 1 rad/sample, or 1 rad/s in continuous time.
+    """
+
+    _frequency: Parameter
+    _depth: Parameter
+    _width: Parameter
+    frequency, depth, width = _value_of("_frequency"), _value_of("_depth"), _value_of("_width")
+
+    def __init__(
+        self, frequency: Any = None, depth: Any = 0.1, width: Any = 0.5, *, dt: float | None = None
+    ) -> None:
+        self.dt = _open_dt(dt)
+        frequency = 1 / (self.dt or 1.0) if frequency is None else frequency
+        self._frequency, self._width = _positive("frequency", frequency), _positive("width", width)
+        self._depth = Parameter(depth, 0, 1, name="depth")
+
+    def _fraction(self) -> _Fraction:
+        w = self.frequency
+        if self.dt:
+            limit = nyquist(self.dt)
+            below = f"below the Nyquist frequency pi/dt = {limit:g} rad/s"
+            w = checked_scalar("a notch's frequency", w, lambda x: x < limit, below)
+            w = 2 / self.dt * jnp.tan(w * self.dt / 2)
+        num = jnp.stack([1.0, 2 * self.depth * self.width * w, w**2])
+        return num, jnp.stack([1.0, 2 * self.width * w, w**2])
+
+
+class FixedOrder(_AbstractBlock):
+    """Any proper controller with `order` poles, stable or not.
+
+    Args:
+        num: `order + 1` starting coefficients, in descending powers of `s`. Zero by default.
+        den: The `order` coefficients that follow the denominator's leading 1.
+        integrator: Keep one pole at `s = 0`. Then `den` lacks its last coefficient.
+    """
+
+    _num: tuple[Parameter, ...]
+    _den: tuple[Parameter, ...]
+    integrator: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        order: int,
+        num: Any = None,
+        den: Any = None,
+        *,
+        integrator: bool = False,
+        dt: float | None = None,
+    ) -> None:
+        self.integrator, self.dt = bool(integrator), _open_dt(dt)
+        poles = checked_count("order", order, least=int(self.integrator)) - self.integrator
+        num = [0.0] * (order + 1) if num is None else num
+        den = [math.comb(poles, k + 1) for k in range(poles)] if den is None else den
+        for name, values, length in (("num", num, order + 1), ("den", den, poles)):
+            if not hasattr(values, "__len__") or len(values) != length:
+                raise ValueError(f"{name} must be a list of {length} coefficients, got {values!r}")
+        self._num = tuple(Parameter(x, name="num") for x in num)
+        self._den = tuple(Parameter(x, name="den") for x in den)
+
+    def _fraction(self) -> _Fraction:
+        den = [1.0, *(x.value for x in self._den)] + [0.0] * self.integrator
+        return jnp.stack([x.value for x in self._num]), jnp.array(den)
+
+
+class Series(AbstractController):
+    """The product of controllers, and of numbers and systems, which are never tuned."""
+
+    parts: tuple[Any, ...]
+
+    def __init__(self, *parts: Any) -> None:
+        if not parts:
+            raise ValueError("Series needs at least one part")
+        flat = [x for part in parts for x in (part.parts if isinstance(part, Series) else [part])]
+        self.parts = tuple(map(_as_part, flat))
+
+    def to_lti(self) -> LTI:
+        timed = [x for x in self.parts if not (isinstance(x, _AbstractBlock) and x.dt is None)]
+        dt = as_lti((timed or self.parts)[0], None, "a part of a Series").dt
+        systems = (as_lti(_with_dt(x, dt), dt, "a part of a Series") for x in self.parts)
+        return functools.reduce(operator.mul, systems)
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self.parts))
+
+
+def _with_dt(controller: Any, dt: float) -> Any:
+    """`controller`, with `dt` given to every block in it that has no time base."""
+
+    def bind(node: Any) -> Any:
+        if not isinstance(node, _AbstractBlock):
+            return node
+        if node.dt is not None:
+            require_same_dt(**{"the controller": node.dt, "the system it is combined with": dt})
+            return node
+        node = copy.copy(node)
+        object.__setattr__(node, "dt", dt)
+        return node
+
+    return jax.tree.map(bind, controller, is_leaf=lambda node: isinstance(node, _AbstractBlock))
+
+
+def _as_part(part: Any) -> Any:
+    if hasattr(part, "to_lti"):
+        return part
+    if isinstance(part, int | float) or eqx.is_array(part):
+        return Gain(fixed(part))
+    return as_lti(part, None, "a part of a Series")
+
+
+def _open_dt(dt: float | None) -> float | None:
+    return None if dt is None else checked_dt(dt)
+
+
+def _positive(name: str, value: Any) -> Parameter:
+    parameter = Parameter(value, 0, name=name)
+    if not is_traced(parameter) and float(parameter.value) < 1e-100:
+        raise ValueError(f"{name} must be positive, got 0")
+    return parameter
+
+
+def _proportional_integral(kp: Array, ki: Array, spare: Array | float) -> _Fraction:
+    """Without integral action the pole cancels, so it moves to `-spare`, where that is harmless."""
+    pole = jnp.where(ki == 0, spare, 0.0)
+    return jnp.stack([kp, ki + kp * pole]), jnp.stack([1.0, pole])
+
+
+def _tustin(order: int, dt: float) -> Float[np.ndarray, "order+1 order+1"]:
+    """Takes coefficients in `s` to coefficients in `z`, with the fractions cleared."""
+    roots = ([1] * (order - k) + [-1] * k for k in range(order + 1))
+    return np.array([(dt / 2) ** k * np.atleast_1d(np.poly(x)) for k, x in enumerate(roots)])
