@@ -13,10 +13,11 @@ from hinfgp_jax.identification import diagnostics, posterior
 from hinfgp_jax.identification.delay import rough_delays
 from hinfgp_jax.identification.model import Fit
 from hinfgp_jax.identification.noise import Form
-from hinfgp_jax.identification.observations import Observations, from_records, from_sweeps
+from hinfgp_jax.identification.observations import from_records, from_sweeps
 from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
 from hinfgp_jax.identification.scan import separation
-from hinfgp_jax.identification.search import Report, search
+from hinfgp_jax.identification.search import Outcome, Report, search
+from hinfgp_jax.process.evidence import as_experiments
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.timebase import require_same_dt
@@ -31,8 +32,7 @@ _DELAY_MARGIN = 4  # samples by which the search may shorten the delay of an ali
 class _Part:
     """One entry of a sweep, or one output of a record."""
 
-    fit: Fit
-    converged: bool
+    outcome: Outcome
     outliers: Int[np.ndarray, " outliers"]
 
 
@@ -67,11 +67,9 @@ def identify(
 
 def _checked_experiments(data: Any) -> list[Any]:
     require_float64()
-    experiments = list(data) if isinstance(data, list | tuple) else [data]
-    kinds = {type(experiment) for experiment in experiments}
-    if kinds not in ({FrequencyData}, {TimeData}):
-        names = " and ".join(sorted(kind.__name__ for kind in kinds)) or "an empty list"
-        raise ValueError(f"data must be FrequencyData, TimeData or a list of one kind, got {names}")
+    experiments = list(as_experiments(data))
+    if len({type(experiment) for experiment in experiments}) > 1:
+        raise ValueError("data must be all sweeps or all records, got both")
     if is_traced(experiments):
         raise ValueError("identify needs concrete data, so it cannot run under jit, grad or vmap")
     require_same_dt(**{f"experiment {i}": each.dt for i, each in enumerate(experiments)})
@@ -79,7 +77,7 @@ def _checked_experiments(data: Any) -> list[Any]:
         if len({getattr(each, field, None) is None for each in experiments}) > 1:
             raise ValueError(f"{field} must be given for every experiment or for none")
 
-    if kinds == {FrequencyData}:
+    if isinstance(experiments[0], FrequencyData):
         channels = {each.response.shape[1:] for each in experiments}
         lines = sum(len(each.omega) for each in experiments)
     else:
@@ -103,44 +101,37 @@ def _checked_experiments(data: Any) -> list[Any]:
 
 def _fit_sweeps(sweeps: list[FrequencyData], entry: tuple[int, ...], report: Report) -> _Part:
     lines = from_sweeps(sweeps, entry)
-    fit, converged = _search(lines, rough_delays(lines, Form.RELATIVE), report)
-    return _Part(fit, converged, lines.source[fit.model.noise.outliers])
+    outcome = search(lines, rough_delays(lines, Form.RELATIVE), report)
+    return _Part(outcome, lines.source[outcome.fit.model.noise.outliers])
 
 
 def _fit_records(records: list[TimeData], entry: tuple[int, ...], report: Report) -> _Part:
     output = entry[0] if entry else 0
     delays = rough_delays(from_records(records, output), Form.RELATIVE)
     lags = np.maximum(delays - _DELAY_MARGIN, 0).astype(int)
-    fit, converged = _search(from_records(records, output, lags), delays, report)
-    return _Part(fit, converged, np.zeros(0, int))
-
-
-def _search(lines: Observations, delays: np.ndarray, report: Report) -> tuple[Fit, bool]:
-    fit, converged = search(lines, delays, report)
-    return posterior.with_averaged_banks(fit), converged
+    outcome = search(from_records(records, output, lags), delays, report)
+    return _Part(outcome, np.zeros(0, int))
 
 
 def _assemble(
     parts: list[_Part], entries: list[tuple[int, ...]], first: FrequencyData | TimeData
 ) -> Identification:
-    fits = [part.fit for part in parts]
+    fits = [part.outcome.fit for part in parts]
     shape = tuple(index + 1 for index in entries[-1])
     is_matrix = len(shape) == 2 or len(fits) > 1 or len(fits[0].lines.u) > 1
     outputs = shape[0] if shape else 1
     priors, posteriors, warnings = [], [], []
-    for fit, entry in zip(fits, entries, strict=True):
+    for part, entry in zip(parts, entries, strict=True):
+        fit, rivals, _ = part.outcome
         inflation = diagnostics.inflation(fit)
-        belief = posterior.belief(fit, inflation)
-        for channel in range(len(fit.lines.u)):
-            prior, model = posterior.processes(fit, belief, channel, first.dt)
-            priors.append(prior)
-            posteriors.append(model)
+        priors += posterior.priors(fit, first.dt)
+        posteriors += posterior.posteriors(fit, rivals, inflation, first.dt)
         where = ", ".join(
             f"{name} {i}" for name, i in zip(("Output", "input"), entry, strict=False)
         )
         prefix = f"{where}: " if len(fits) > 1 else ""
         warnings += [prefix + sentence for sentence in diagnostics.warnings(fit, inflation)]
-    converged = all(part.converged for part in parts)
+    converged = all(part.outcome.converged for part in parts)
     if not converged:
         warnings.append("The search stopped before it came to rest, so a better model may exist.")
 

@@ -80,5 +80,10 @@ def with_tuned_banks(fit: Fit) -> Fit:
     return fit.rescaled(banks=background.tuned(bank_problem(fit), fit.model.banks, fit.layout)[0])
 
 
+def with_averaged_banks(fit: Fit) -> Fit:
+    scales = background.averaged_scales(bank_problem(fit), fit.model.banks, fit.layout)
+    return fit.changed(tap_scales=scales, delay_is_final=True)
+
+
 def with_noise(fit: Fit, form: Form) -> Fit:
     return fit.changed(noise=estimate_noise(fit.lines, fit.residuals, fit.model.noise, form))

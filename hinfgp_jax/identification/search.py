@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +13,7 @@ from hinfgp_jax.identification.layout import Layout, make_layout
 from hinfgp_jax.identification.model import Fit, Model
 from hinfgp_jax.identification.noise import Form, initial_noise
 from hinfgp_jax.identification.observations import SEARCH_LINES, Observations
+from hinfgp_jax.identification.rivals import Rivals
 from hinfgp_jax.identification.scan import Scan, mode_support, scan, separation
 
 MOST_MODES = 100
@@ -24,23 +26,28 @@ _HOPELESS = -6.0  # log odds, before the poles and scales have adapted
 Report = Callable[[Fit], None]
 
 
-def search(
-    lines: Observations, delays: Float[np.ndarray, " inputs"], report: Report
-) -> tuple[Fit, bool]:
-    """The best structure found, and whether the search came to rest. `report` sees each step."""
+class Outcome(NamedTuple):
+    fit: Fit
+    rivals: Rivals
+    converged: bool
+
+
+def search(lines: Observations, delays: Float[np.ndarray, " inputs"], report: Report) -> Outcome:
+    """`report` sees each structure that is accepted."""
+    rivals = Rivals()
     layout = make_layout(lines)
     count = SEARCH_LINES if len(lines) > 1.5 * SEARCH_LINES else len(lines)
     subset = lines.thinned(count)
     # A record's noise is often coloured. A sweep's seldom is, and colour could hide a resonance.
     form = Form.RELATIVE if lines.is_sweep else Form.COLORED
-    free, final = _Climber(report, form), _Climber(report, Form.COLORED)
+    free, final = _Climber(report, rivals, form), _Climber(report, rivals, Form.COLORED)
 
     def modes_first(form: Form, delays: Float[np.ndarray, " inputs"]) -> Fit:
         """Beside short banks, since long ones would absorb the modes and hide their evidence."""
-        held = _Climber(report, form, tunes_banks=False)
+        held = _Climber(report, rivals, form, tunes_banks=False)
         fit = held.climb(held.settle(_blank(subset, layout, delays, form), 3))
         if form is Form.ABSOLUTE:
-            held = _Climber(report, form)
+            held = _Climber(report, rivals, form)
             fit = held.climb(held.settle(fit, 2))
         return free.climb(free.settle(fit, 2))
 
@@ -59,7 +66,7 @@ def search(
         fit = final.settle(_carried_over(fit, lines.thinned(count)), 2)
         fit = final.climb(fit, rounds=4, thorough=False)
     fit = final.settle(fit)
-    return fit, final.finished and refine.at_rest(fit)
+    return Outcome(refine.with_averaged_banks(fit), rivals, final.finished and refine.at_rest(fit))
 
 
 def _score(fit: Fit) -> float:
@@ -76,6 +83,7 @@ def _neglects_peaks(fit: Fit) -> bool:
 @dataclass
 class _Climber:
     report: Report
+    rivals: Rivals
     form: Form
     tunes_banks: bool = True
     finished: bool = True
@@ -87,7 +95,10 @@ class _Climber:
 
     def adapt(self, fit: Fit) -> Fit:
         fit = refine.polish(fit, 5)
-        return refine.polish(refine.with_tuned_banks(fit), 3) if self.tunes_banks else fit
+        if self.tunes_banks:
+            fit = refine.polish(refine.with_tuned_banks(fit), 3)
+        self.rivals.note(fit)
+        return fit
 
     def climb(self, fit: Fit, rounds: int = _MOST_ROUNDS, thorough: bool = True) -> Fit:
         """Try each kind of change for as long as it helps, until none does."""
