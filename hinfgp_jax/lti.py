@@ -143,8 +143,17 @@ class Rational(AbstractSystem):
         return num / den
 
     def poles(self) -> Poles:
-        poles = self.lti.poles()
-        return poles if self.lti.dt else bilinear(poles, self.omega_ref)
+        return self._in_z(self.lti.poles())
+
+    def zeros(self) -> Poles:
+        """Those that can be found: a traced numerator may start with a zero."""
+        zeros = self._in_z(enclose_roots(self.lti.num)[0])
+        return jnp.where(jnp.isfinite(zeros), zeros, 0)
+
+    def _in_z(self, roots: Poles) -> Poles:
+        if self.lti.dt:
+            return roots
+        return bilinear(roots, self.omega_ref)
 
 
 def stable_system(system: Any, dt: float | None, omega_ref: ArrayLike, name: str) -> Rational:

@@ -71,4 +71,5 @@ def on_circle(angle: ArrayLike) -> Complex[Array, "*shape"]:
 def bilinear(s: ArrayLike, omega_ref: ArrayLike) -> Complex[Array, "*shape"]:
     """The image `z` of a point `s`."""
     s = jnp.asarray(s, complex)
-    return (omega_ref + s) / (omega_ref - s)
+    # s = omega_ref maps to infinity, where draws are finite but complex division is not.
+    return (omega_ref + s) / jnp.where(s == omega_ref, 1e-30 * s, omega_ref - s)

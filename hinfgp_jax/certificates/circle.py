@@ -70,7 +70,9 @@ class Circle(NamedTuple):
         radius, (along, across), major, shear, minor = self[:5]
         bulk = jnp.arcsin(jnp.clip((across + minor * jnp.array([-7, 0, 7])) / radius, -1, 1))
         peak = jnp.arctan2(self.peak_normal[1], self.peak_normal[0])
-        near = jnp.array([-jnp.pi / 2, peak + self.turns[0], peak, peak + self.turns[1], jnp.pi / 2])
+        near = jnp.array(
+            [-jnp.pi / 2, peak + self.turns[0], peak, peak + self.turns[1], jnp.pi / 2]
+        )
         edges = jnp.sort(jax.lax.stop_gradient(jnp.concatenate([bulk, near])))
         nodes, weights = np.polynomial.legendre.leggauss(24)
         half = jnp.diff(edges)[:, None] / 2

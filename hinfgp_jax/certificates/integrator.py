@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -61,8 +63,8 @@ class _Search(NamedTuple):
     measured: Int[Array, ""]
     log_crossings: Scalar
     log_gain: Scalar
-    critical: AbstractSlice
-    critical_angle: Scalar
+    critical: Float[Array, " packed"]
+    """The least margin with its angle and slice, in one array, which compiles faster."""
     valid: Bool[Array, ""]
     empty: Bool[Array, ""]
 
@@ -75,16 +77,18 @@ def integrate(region: AbstractRegion, accuracy: Accuracy) -> Bound:
     still = stop_gradient(region)
     poles = still.gp._poles()
     seeds = stop_gradient(seed_panels(still.edges(), jnp.concatenate([poles, still.poles()])))
-    search = _search(stop_gradient(slicer), *seeds, stop_gradient(log_start), accuracy)
+    search, critical_angle, critical = _search(
+        stop_gradient(slicer), *seeds, stop_gradient(log_start), accuracy
+    )
     bound = Bound(
         log_start=log_start,
         log_crossings=attach_gradient(
             slicer, search.log_crossings, search.panels, gradient=_log_crossings_gradient
         ),
         log_error=logsumexp(search.panels.log_error),
-        log_pointwise=search.critical.log_pointwise(),
-        margin=search.critical.margin,
-        critical_angle=search.critical_angle,
+        log_pointwise=critical.log_pointwise(),
+        margin=critical.margin,
+        critical_angle=critical_angle,
         status=jnp.array(Status.OK.value),
     )
     log_total = stop_gradient(bound.log_total)
@@ -120,21 +124,22 @@ def seed_panels(
     The fences lie on dyadic grids, so that poles which are close together share them.
     """
     poles = jnp.where(jnp.isfinite(poles), poles, 0)
-    width = jnp.clip(4 * abs(1 - abs(poles)) / jnp.pi, 1e-12, 0.25)
-    cell = jnp.ldexp(1.0, jnp.frexp(0.999 * width)[1])
+    cells = 0.5 ** np.arange(2, 41)
+    finer = cells[None, 1:] * np.pi >= 4 * abs(1 - abs(poles))[:, None]
+    cell = jnp.min(jnp.where(finer, cells[None, 1:], cells[0]), axis=1)
     below = jnp.floor(abs(jnp.angle(poles)) / jnp.pi / cell) * cell
-    fences = jnp.pi * jnp.concatenate([below, below + cell, jnp.arange(1, 4) / 4])
-    points = jnp.sort(jnp.clip(jnp.concatenate([edges, fences]), edges[0], edges[-1]))
+    fences = jnp.pi * jnp.concatenate([below, below + cell, np.arange(1, 4) / 4])
+    points = jnp.sort(jnp.clip(jnp.concatenate([edges, fences]), edges[0], edges[-1]), stable=False)
     is_new = jnp.diff(points) > 0
-    size = -(-len(is_new) // _BATCH) * _BATCH
-    (index,) = jnp.nonzero(is_new, size=size, fill_value=len(points) - 1)
-    ends = jnp.stack([points[index], points[jnp.minimum(index + 1, len(points) - 1)]], axis=1)
-    return ends, jnp.maximum(jnp.sum(is_new), 1)
+    tops = jnp.sort(jnp.where(is_new, points[1:], edges[-1]), stable=False)
+    points = jnp.concatenate([edges[:1], tops, jnp.repeat(edges[-1], -len(tops) % _BATCH)])
+    return jnp.stack([points[:-1], points[1:]], axis=1), jnp.maximum(jnp.sum(is_new), 1)
 
 
 def _search(
     slicer: Slicer, seeds: Array, seed_count: Array, log_start: Scalar, accuracy: Accuracy
-) -> _Search:
+) -> tuple[_Search, Scalar, AbstractSlice]:
+    """The final state, and the critical angle and slice."""
     capacity = len(seeds) + accuracy.max_panels
     last_seed = -(-seed_count // _BATCH) * _BATCH
 
@@ -168,37 +173,33 @@ def _search(
         new = measure(slices, ends, jnp.maximum(log_start, settled), accuracy.rtol)
         panels = jax.tree.map(lambda old, new: old.at[slots].set(new), state.panels, new)
         nearest = jnp.argmin(slices.margin)
-        critical, critical_angle = jax.tree.map(
-            lambda new, old: jnp.where(
-                slices.margin[nearest] < state.critical.margin, new[nearest], old
-            ),
-            (slices, angles),
-            (state.critical, state.critical_angle),
-        )
+        critical = jax.vmap(lambda *node: ravel_pytree(node)[0])(slices.margin, angles, slices)[
+            nearest
+        ]
         return _Search(
             panels=panels,
             measured=state.measured + jnp.where(seeding, _BATCH, _BATCH // 2),
             log_crossings=logsumexp(panels.log_value),
             log_gain=logsumexp(panels.log_gain),
-            critical=critical,
-            critical_angle=critical_angle,
+            critical=jnp.where(critical[0] < state.critical[0], critical, state.critical),
             valid=~jnp.isnan(jnp.sum(new.log_value + new.log_error) + jnp.sum(slices.margin)),
             empty=state.empty | jnp.any(slices.empty),
         )
 
     nothing, zero = jnp.full(capacity, LOG_ZERO), jnp.zeros(())
     blank = jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(slicer, zero, zero))
+    packed, unpack = ravel_pytree((zero + jnp.inf, zero, blank))
     start = _Search(
         panels=Panels(jnp.zeros((capacity, 2)), nothing, nothing, nothing, jnp.full(capacity, 2)),
         measured=jnp.array(0),
         log_crossings=nothing[0],
         log_gain=nothing[0],
-        critical=eqx.tree_at(lambda one: one.margin, blank, zero + jnp.inf),
-        critical_angle=zero,
+        critical=packed,
         valid=jnp.array(True),
         empty=jnp.array(False),
     )
-    return jax.lax.while_loop(unfinished, step, start)
+    end = jax.lax.while_loop(unfinished, step, start)
+    return end, *unpack(end.critical)[1:]
 
 
 def _two_largest(values: Float[Array, " n"]) -> Int[Array, " 2"]:

@@ -79,10 +79,10 @@ def measure(
     rounding = weight * jnp.minimum(noise, 1.0)
 
     def is_accurate(rate: Array, change: Array) -> Bool[Array, ""]:
-        log_value = log_unit + safe_log(jnp.sum(weight * rate, axis=1))
-        excess = jnp.sum(weight * change - rounding * rate, axis=1)
-        scale = jnp.maximum(log_total, jnp.max(log_value))
-        return ~jnp.any(log_unit + safe_log(excess) > scale + np.log(rtol / 4))
+        excess = jnp.sum(weight * (change - rtol * rate) - rounding * rate, axis=1)
+        log_values = log_unit + safe_log(jnp.sum(weight * rate, axis=1))
+        log_allowed = jnp.maximum(log_total, jnp.max(log_values)) + np.log(rtol / 8)
+        return ~jnp.any(log_unit + safe_log(excess) > log_allowed)
 
     rate, change, shifts = _along_boundary(slices, is_accurate)
     terms = weight * rate

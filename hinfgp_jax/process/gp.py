@@ -248,8 +248,7 @@ class GP(eqx.Module):
             return checked("z", point, lambda z: abs(z) >= 1 - 1e-9, where, dtype=complex)
         where = "in the closed right half-plane"
         s = checked("s", point, lambda s: s.real >= -1e-9 * abs(s), where, dtype=complex)
-        # s = omega_ref maps to infinity, where draws are finite but complex division is not.
-        return bilinear(jnp.where(s == self.omega_ref, s * (1 + 1e-15), s), self.omega_ref)
+        return bilinear(s, self.omega_ref)
 
     def _replace(self, **changes: Any) -> "GP":
         gp = object.__new__(GP)

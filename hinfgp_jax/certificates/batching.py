@@ -1,0 +1,72 @@
+"""Large batches in bounded memory, on one device or many."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from hinfgp_jax.validation import checked_count, require_float64
+
+
+def batch_map(
+    function: Callable[..., Any],
+    *batches: Any,
+    chunk_size: int = 64,
+    devices: Sequence[Any] | None = None,
+) -> Any:
+    """`jax.vmap(function)(*batches)`, computed `chunk_size` entries at a time.
+
+    Args:
+        batches: Arrays or trees of arrays, such as stacked GPs, with one leading length.
+        chunk_size: Memory grows with it. A small one suits a CPU, and a large one a GPU.
+        devices: Devices to share the batch, such as `jax.devices()`. Under `jax.distributed`,
+            every process passes the whole batch and gets the whole result.
+    """
+    require_float64()
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            f"batches must be arrays with one non-zero leading length, got {sorted(lengths)}"
+        )
+    if devices is not None and not len(devices):
+        raise ValueError("devices is empty")
+    ((length,),) = lengths
+    shares = 1 if devices is None else len(devices)
+    chunk_size = min(checked_count("chunk_size", chunk_size), math.ceil(length / shares))
+    chunks = shares * math.ceil(length / (shares * chunk_size))
+    # The last entry pads the last chunk, so that all chunks compile as one.
+    index = np.minimum(np.arange(chunks * chunk_size), length - 1).reshape(chunks, chunk_size)
+    chunked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], batches)
+    if devices is None:
+        results = _map_chunks(function, chunked)
+    else:
+        mesh = Mesh(np.array(devices), ("batch",))
+        chunked = jax.device_put(_on_host(chunked), NamedSharding(mesh, PartitionSpec("batch")))
+        results = _on_host(_map_sharded(function, chunked, mesh))
+    return jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *leaf.shape[2:]))[:length], results)
+
+
+@eqx.filter_jit
+def _map_chunks(function: Callable[..., Any], chunked: Any) -> Any:
+    return jax.lax.map(lambda chunk: jax.vmap(function)(*chunk), chunked)
+
+
+@eqx.filter_jit
+def _map_sharded(function: Callable[..., Any], chunked: Any, mesh: Mesh) -> Any:
+    """Each device runs its own loops, so none waits for another's hardest case until the end."""
+
+    def share(chunks: Any) -> Any:
+        return jax.lax.all_gather(_map_chunks(function, chunks), "batch", tiled=True)
+
+    specs = {"in_specs": PartitionSpec("batch"), "out_specs": PartitionSpec()}
+    return jax.shard_map(share, mesh=mesh, check_vma=False, **specs)(chunked)
+
+
+def _on_host(tree: Any) -> Any:
+    """Only plain arrays pass between one process and a mesh that spans several."""
+    return jax.device_get(tree) if jax.process_count() > 1 else tree

@@ -1,0 +1,207 @@
+"""The true probability of a failure, by sampling: a check that shares no code with the integrator.
+
+A draw fails if it breaks the constraint on a grid that is packed where the risk lies. Rare failures
+are reached by importance sampling, from a mixture of normals centred on the likeliest ones.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+from scipy.special import logsumexp
+
+from hinfgp_jax.certificates.constraints import GainLimit, as_constraint, band_region, checked_gp
+from hinfgp_jax.certificates.quadric import QuadricRegion
+from hinfgp_jax.process.moments import spread
+from hinfgp_jax.process.sampling import real_factor
+from hinfgp_jax.timebase import on_circle
+from hinfgp_jax.validation import checked_count, checked_positive, is_traced
+
+_GRID = 384
+_CENTRES = 512
+_DIRECTIONS = 48
+_CHUNK = 2048
+_FAR = 1e12
+
+Angles = Float[np.ndarray, " n"]
+
+
+class Estimate(NamedTuple):
+    probability: float
+    standard_error: float
+    failures: int
+    """How many draws failed. With few, the standard error itself is unreliable."""
+
+
+class Pointwise(NamedTuple):
+    """The law and the constraint at each angle: safe means `c + 2 Re(conj(b) f) + a |f|^2 >= 0`."""
+
+    mean: Complex[np.ndarray, " n"]
+    covariance: Float[np.ndarray, "n 2 2"]
+    c: Float[np.ndarray, " n"]
+    b: Complex[np.ndarray, " n"]
+    a: Float[np.ndarray, " n"]
+
+    def about_mean(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The coefficients for `f - mean`."""
+        constant = self.c + (self.mean.conj() * (2 * self.b + self.a * self.mean)).real
+        return constant, self.b + self.a * self.mean, self.a
+
+
+def estimate_probability(
+    key: PRNGKeyArray,
+    gp: Any,
+    limit: Any,
+    *,
+    count: int = 20_000,
+    method: str = "importance",
+    band: Any = None,
+) -> Estimate:
+    """Estimates the probability that `excursion_bound` or `iqc_bound` bounds. It runs on the host.
+
+    Args:
+        limit: A gain, or a multiplier.
+        method: `"plain"` counts ordinary draws. `"importance"` reaches rare events too.
+    """
+    if method not in ("plain", "importance"):
+        raise ValueError(f'method must be "plain" or "importance", got {method!r}')
+    gp, count = checked_gp(gp), checked_count("count", count, least=2)
+    if is_traced(key, gp, limit):
+        raise ValueError("estimate_probability cannot run under jit, grad or vmap")
+    is_gain = not isinstance(limit, eqx.Module) and not callable(limit) and np.ndim(limit) == 0
+    constraint = GainLimit(checked_positive("limit", limit)) if is_gain else limit
+    region = band_region(gp, as_constraint(gp, constraint), band)
+
+    def pointwise(angles: Angles) -> Pointwise:
+        chunks = np.resize(angles, (-(-len(angles) // 512), 512))
+        parts = zip(*(_pointwise(region, chunk) for chunk in chunks), strict=True)
+        return Pointwise(*(np.concatenate(part)[: len(angles)] for part in parts))
+
+    angles = risky_grid(pointwise, np.asarray(_poles(region)), *np.asarray(region.edges()))
+    factor = np.asarray(_factor(region, angles))
+    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
+    return sample_failures(rng, pointwise(angles), factor, count, method == "importance")
+
+
+@eqx.filter_jit
+def _poles(region: QuadricRegion) -> Array:
+    return jax.numpy.concatenate([region.gp._poles(), region.poles()])
+
+
+@eqx.filter_jit
+def _factor(region: QuadricRegion, angles: Array) -> Array:
+    return real_factor(region.gp.kernel, on_circle(angles))
+
+
+@eqx.filter_jit
+def _pointwise(region: QuadricRegion, angles: Array) -> tuple[Array, ...]:
+    def at(angle: Array) -> tuple[Array, ...]:
+        gp, z = region.gp, on_circle(angle)
+        covariance = spread(gp.kernel, z).covariance[:2, :2]
+        return gp._mean_at(z), covariance, *region.constraint.quadric(gp, angle)
+
+    return jax.vmap(at)(angles)
+
+
+def risky_grid(
+    pointwise: Callable[[Angles], Pointwise], poles: np.ndarray, first: float, last: float
+) -> Angles:
+    """`_GRID` angles, packed where the boundary is fewest standard deviations from the mean."""
+    poles = np.unique(poles[np.isfinite(poles)])
+    steps = np.sinh(np.linspace(-4, 4, 25))
+    beside_poles = abs(np.angle(poles))[:, None] + abs(1 - abs(poles))[:, None] * steps
+    beside_ends = 2 * np.arctan(np.logspace(-9, 9, 145))
+    angles = np.concatenate([np.linspace(first, last, 513), beside_poles.ravel(), beside_ends])
+    angles = np.unique(np.clip(angles, first, last))
+    distance = _reaches(pointwise(angles))[0].min(axis=1)
+    for _ in range(40):
+        padded = np.pad(distance, 1, constant_values=np.inf)
+        dips = np.flatnonzero((distance <= padded[:-2]) & (distance <= padded[2:]))
+        near = distance < distance.min() + 2
+        near[dips[np.argsort(distance[dips])[:64]]] = True
+        change = abs(np.diff(distance)) / (
+            1 + np.minimum(distance[:-1], distance[1:]) - distance.min()
+        )
+        coarse = (near[:-1] | near[1:]) & (change > 0.05) & (np.diff(angles) > 1e-14)
+        if not coarse.any() or len(angles) > 50_000:
+            break
+        new = (angles[:-1] + angles[1:])[coarse] / 2
+        order = np.argsort(np.append(angles, new))
+        angles = np.append(angles, new)[order]
+        distance = np.append(distance, _reaches(pointwise(new))[0].min(axis=1))[order]
+    distance = np.maximum(distance, 0)
+    weight = np.cumsum(np.exp((distance.min() ** 2 - distance**2) / 4) + 1e-12)
+    # Fractional indices fill in between the nodes when only a few of them matter.
+    index = np.interp(np.linspace(0, weight[-1], _GRID - 3), weight, np.arange(len(angles)) + 0.5)
+    index = np.append(index, [0, np.argmin(distance), len(angles) - 1])
+    return np.sort(np.interp(index, np.arange(len(angles)), angles))
+
+
+def _reaches(law: Pointwise) -> tuple[Float[np.ndarray, "n rays"], Complex[np.ndarray, "n rays"]]:
+    """How many standard deviations it takes to fail along each of a fan of rays, and their duals.
+
+    A ray's dual, dotted with the error, is the error's whitened component along the ray.
+    """
+    if not all(np.isfinite(part).all() for part in law):
+        raise ValueError("the GP or the multiplier is not finite at some frequency")
+    constant, linear, quadratic = (part[:, None] for part in law.about_mean())
+    variances, axes = np.linalg.eigh(law.covariance)
+    stds = np.sqrt(np.maximum(variances, 1e-13 * variances[:, 1:]) + 1e-300)
+    steps, duals = ((axes[:, 0] + 1j * axes[:, 1]) * scale for scale in (stds, 1 / stds))
+    # The fan starts from the steepest ray, and has one more that aims at the centre of the circle.
+    steepest, central = (-(linear.conj() * basis).real @ [1, 1j] for basis in (steps, duals))
+    fan = np.angle(steepest)[:, None] + np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False)
+    turns = np.column_stack([fan, np.angle(central)])
+    step, dual = (b[:, :1] * np.cos(turns) + b[:, 1:] * np.sin(turns) for b in (steps, duals))
+    slope = (linear.conj() * step).real
+    discriminant = slope**2 - quadratic * abs(step) ** 2 * constant
+    fall = np.sqrt(np.maximum(discriminant, 0)) - slope
+    hits = (discriminant >= 0) & (fall * _FAR > constant)
+    reach = np.where(hits, constant / np.where(hits, fall + 1e-300, 1), _FAR)
+    return np.where(constant < 0, 0.0, reach), dual
+
+
+def sample_failures(
+    rng: np.random.Generator,
+    law: Pointwise,
+    factor: Float[np.ndarray, "2*n weights"],
+    count: int,
+    importance: bool,
+) -> Estimate:
+    """`factor @ normals` draws the real parts of the error on the grid, then the imaginary parts."""
+    factor = factor[:, np.any(factor, axis=0)]
+    if factor.shape[1] > 32:  # drop the directions that rounding hides
+        scale = np.tile(np.sqrt(np.trace(law.covariance, axis1=1, axis2=2)), 2)[:, None] + 1e-300
+        _, singular, rows = np.linalg.svd(factor / scale, full_matrices=False)
+        factor = factor @ rows[singular > 1e-6].T
+    real, imaginary = np.split(factor, 2)
+    centres = np.zeros((1, factor.shape[1]))
+    reach, dual = _reaches(law)
+    if importance and reach.min() > 1:
+        odds = np.exp((reach.min() ** 2 - reach**2) / 2).ravel()
+        picks = rng.choice(odds.size, _CENTRES, p=odds / odds.sum())
+        at, shift = picks // reach.shape[1], (reach * dual).ravel()[picks, None]
+        shifted = shift.real * real[at] + shift.imag * imaginary[at]
+        # Some ordinary draws keep the weights bounded.
+        centres = np.vstack([shifted, np.repeat(centres, _CENTRES // 16, axis=0)])
+    constant, linear, quadratic = law.about_mean()
+    log_weights = []
+    for start in range(0, count, _CHUNK):
+        draws = centres[rng.integers(len(centres), size=min(_CHUNK, count - start))]
+        draws = draws + rng.standard_normal(draws.shape)
+        x, y = draws @ real.T, draws @ imaginary.T
+        value = (
+            constant + x * (2 * linear.real + quadratic * x) + y * (2 * linear.imag + quadratic * y)
+        )
+        ratios = draws[np.any(value < 0, axis=1)] @ centres.T - np.sum(centres**2, axis=1) / 2
+        log_weights.append(np.log(len(centres)) - logsumexp(ratios, axis=1))
+    log_weight = np.concatenate(log_weights)
+    if not len(log_weight):
+        return Estimate(0.0, 0.0, 0)
+    unit, weights = np.exp(log_weight.max()), np.exp(log_weight - log_weight.max())
+    mean = weights.sum() / count
+    error = np.sqrt(max(np.sum(weights**2) / count - mean**2, 0) / (count - 1))
+    return Estimate(float(unit * mean), float(unit * error), len(weights))

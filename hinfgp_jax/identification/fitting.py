@@ -1,0 +1,210 @@
+"""Tuning a given prior's hyperparameters by maximum marginal likelihood."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from tqdm.auto import tqdm
+
+from hinfgp_jax.data import FrequencyData
+from hinfgp_jax.parameters import Parameter, format_value, partition
+from hinfgp_jax.process import evidence
+from hinfgp_jax.process.evidence import Data
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.validation import checked_count, is_traced
+
+_LBFGS = optax.lbfgs()
+_CANDIDATES_PER_RESTART = 24
+# Of the log likelihood per unit of a raw parameter: where to stop, and what counts as converged.
+_FLAT, _NEARLY_FLAT = 1e-5, 1e-2
+
+Vector = Float[Array, " parameters"]
+
+
+class FitResult(eqx.Module):
+    """What `fit` found.
+
+    Attributes:
+        noise_variance: The learned variance, one per experiment if several lacked it, or `None`.
+        converged: Whether the best start reached a stationary point, which may be a local one.
+    """
+
+    prior: GP
+    posterior: GP
+    log_marginal_likelihood: Float[Array, ""]
+    converged: Bool[Array, ""]
+    noise_variance: Float[Array, "..."] | None
+    steps: Int[Array, ""]
+
+    def __repr__(self) -> str:
+        noise = self.noise_variance
+        return (
+            f"FitResult({self.prior!r}, log marginal likelihood "
+            f"{format_value(self.log_marginal_likelihood)}, "
+            + ("" if noise is None else f"noise variance {format_value(noise)}, ")
+            + f"converged={self.converged})"
+        )
+
+
+def fit(
+    prior: GP,
+    data: Any,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 1000,
+    restarts: int = 3,
+    estimator: str = "widely",
+    key: PRNGKeyArray | None = None,
+    progress: bool = False,
+) -> FitResult:
+    """Tunes the free hyperparameters of `prior`, and the noise variance if `data` has none.
+
+    The posterior takes the tuned values as exact, so it is overconfident; `identify` is not.
+
+    Args:
+        optimizer: Any Optax optimiser. The default is L-BFGS.
+        steps: The most steps from each start.
+        restarts: Further starts, the likeliest of many random ones at the data's scale.
+        key: For those starts. The default is a fixed key.
+        progress: Show a bar.
+    """
+    if not isinstance(prior, GP) or prior.band is not None:
+        raise ValueError("prior must be a GP that has not been conditioned on data")
+    experiments = evidence.checked_experiments(prior, data, estimator)
+    problem = _Problem(prior, experiments, estimator == "strictly")
+    steps, restarts = checked_count("steps", steps), checked_count("restarts", restarts, least=0)
+    starts = _starts(problem, jax.random.key(0) if key is None else key, restarts)
+    runs = [
+        _climb(problem, start, optimizer or _LBFGS, jnp.asarray(steps))
+        for start in tqdm(starts, "fit", unit="start", leave=False, disable=not progress)
+    ]
+    result = _best(problem, runs)
+    value = result.log_marginal_likelihood
+    if not is_traced(value) and not np.isfinite(value):
+        raise ValueError("the likelihood is not finite at any start; try kernels.check(kernel)")
+    return result
+
+
+class _Problem(eqx.Module):
+    """The free raw parameters, then the log of each unknown noise variance, as one vector."""
+
+    prior: GP
+    experiments: tuple[Data, ...]
+    strictly: bool = eqx.field(static=True)
+
+    def start(self) -> Vector:
+        unknown = sum(data.variance is None for data in self.experiments)
+        return jnp.append(ravel_pytree(partition(self.prior)[0])[0], jnp.full(unknown, -4.0))
+
+    def unpack(self, vector: Vector) -> tuple[GP, tuple[Data, ...], list[Array]]:
+        free, rest = partition(self.prior)
+        raw, unravel = ravel_pytree(free)
+        experiments, learned = list(self.experiments), []
+        for index, data in enumerate(experiments):
+            if data.variance is None:
+                relative = jnp.exp(vector[len(raw) + len(learned)]) + 1e-14
+                learned.append(relative * _output_power(data))
+                experiments[index] = eqx.tree_at(
+                    lambda x: x.variance, data, learned[-1], is_leaf=lambda x: x is None
+                )
+        return eqx.combine(unravel(vector[: len(raw)]), rest), tuple(experiments), learned
+
+    def loss(self, vector: Vector) -> Float[Array, ""]:
+        prior, experiments, _ = self.unpack(vector)
+        return -evidence.log_evidence(prior, experiments, self.strictly)
+
+
+def _output_power(data: Data) -> Float[Array, ""]:
+    power = jnp.mean(abs(data.response) ** 2) if isinstance(data, FrequencyData) else data.y.var()
+    return power + 1e-200
+
+
+@eqx.filter_jit
+def _starts(problem: _Problem, key: PRNGKeyArray, restarts: int) -> list[Vector]:
+    given = problem.start()
+    if not restarts:
+        return [given]
+    seen = evidence.observe(problem.prior, problem.experiments[0])
+    expected = abs(seen.gains) ** 2 * jax.vmap(problem.prior._variance_at)(seen.points)
+    log_scale = jnp.log((jnp.mean(abs(seen.values) ** 2) + 1e-200) / (expected.mean() + 1e-200)) / 2
+
+    count = restarts * _CANDIDATES_PER_RESTART
+    uniform = jax.random.uniform(key, (count, len(given)))
+    # The first candidate only brings the given scales to the data's.
+    jitter = (np.arange(count) > 0)[:, None] * (2 * uniform - 1)
+    columns = list((given[None] + 3 * jitter).T)
+    free = jax.tree.leaves(partition(problem.prior)[0], is_leaf=lambda x: isinstance(x, Parameter))
+    for index, parameter in enumerate(p for p in free if not p.frozen):
+        if parameter.closed:
+            columns[index] = given[index] + (parameter.high - parameter.low) * jitter[:, index]
+        elif parameter.low == 0 and np.isinf(parameter.high):
+            columns[index] = given[index] + log_scale + 1.5 * jitter[:, index]
+    candidates = jnp.stack(columns, axis=1) if columns else jitter
+    losses = jnp.nan_to_num(jax.lax.map(lambda x: problem.loss(x), candidates), nan=jnp.inf)
+    return [
+        given,
+        *candidates[
+            jnp.argsort(losses.at[0].set(-jnp.inf if restarts > 1 else losses[0]))[:restarts]
+        ],
+    ]
+
+
+class _Run(NamedTuple):
+    vector: Vector
+    loss: Float[Array, ""]
+    slope: Float[Array, ""]
+    """The largest entry of the gradient."""
+    steps: Int[Array, ""]
+
+
+@eqx.filter_jit
+def _climb(
+    problem: _Problem, start: Vector, optimizer: optax.GradientTransformation, steps: Array
+) -> _Run:
+    def loss(vector: Vector) -> Array:
+        return problem.loss(vector)
+
+    is_default = optimizer is _LBFGS
+    update: Callable[..., Any] = optax.with_extra_args_support(optimizer).update
+
+    def step(carry: tuple[Vector, Any, _Run, Array]) -> tuple[Vector, Any, _Run, Array]:
+        vector, state, best, idle = carry
+        value, gradient = jax.value_and_grad(loss)(vector)
+        run = _Run(vector, value, jnp.max(abs(gradient), initial=0), best.steps + 1)
+        idle = jnp.where(value < best.loss - 1e-9, 0, idle + 1)
+        best = jax.tree.map(lambda new, old: jnp.where(value <= best.loss, new, old), run, best)
+        change, state = update(gradient, state, vector, value=value, grad=gradient, value_fn=loss)
+        return vector + change, state, best._replace(steps=run.steps), idle
+
+    def unfinished(carry: tuple[Vector, Any, _Run, Array]) -> Array:
+        vector, _, best, idle = carry
+        # A line search that gains nothing is stuck, but momentum may be on its way back.
+        stuck = (idle >= 4) & is_default
+        return (best.steps < steps) & ~(best.slope < _FLAT) & ~stuck & jnp.isfinite(vector).all()
+
+    infinity, zero = jnp.full((), jnp.inf, float), jnp.zeros((), int)
+    first = _Run(start, infinity, infinity, zero)
+    return jax.lax.while_loop(unfinished, step, (start, optimizer.init(start), first, zero))[2]
+
+
+@eqx.filter_jit
+def _best(problem: _Problem, runs: list[_Run]) -> FitResult:
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
+    converged = stacked.slope < _NEARLY_FLAT
+    # Among starts that found the same optimum, prefer one that settled there.
+    index = jnp.argmin(stacked.loss - 1e-4 * converged)
+    prior, experiments, learned = problem.unpack(stacked.vector[index])
+    return FitResult(
+        prior=prior,
+        posterior=evidence.posterior(prior, experiments, problem.strictly),
+        log_marginal_likelihood=-stacked.loss[index],
+        converged=converged[index],
+        noise_variance=jnp.squeeze(jnp.stack(learned)) if learned else None,
+        steps=stacked.steps[index],
+    )
