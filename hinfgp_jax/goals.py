@@ -1,0 +1,95 @@
+"""What `tune` optimises, and the limits that it keeps.
+
+`Peak`, `DiskMargin` and `Bandwidth` are limits when their first value is given. Without it they are
+objectives: the best value that can be certified at `risk`. Each counts instability as a failure.
+"""
+
+from typing import Any
+
+import equinox as eqx
+
+from hinfgp_jax.validation import checked_positive, checked_probability, checked_scalar
+
+__all__ = ["H2", "Bandwidth", "DiskMargin", "IntegralGain", "Peak", "Stable"]
+
+
+class Stable(eqx.Module):
+    """The limit that the loop is unstable with probability at most `risk`."""
+
+    risk: float
+
+    def __init__(self, risk: float) -> None:
+        self.risk = _risk(risk)
+
+
+class Peak(eqx.Module):
+    """`|weight * function| <= peak` over `band`. The arguments are those of `sensitivity_bound`."""
+
+    peak: float | None
+    risk: float
+    function: str
+    weight: Any
+    band: Any
+
+    def __init__(
+        self,
+        peak: float | None = None,
+        risk: float = 0.01,
+        *,
+        function: str = "S",
+        weight: Any = None,
+        band: Any = None,
+    ) -> None:
+        self.peak, self.risk = _level("peak", peak), _risk(risk)
+        self.function, self.weight, self.band = function, weight, band
+
+
+class DiskMargin(eqx.Module):
+    """A disk margin of at least `margin`. The arguments are those of `disk_margin_bound`."""
+
+    margin: float | None
+    risk: float
+    skew: float
+
+    def __init__(
+        self, margin: float | None = None, risk: float = 0.01, *, skew: float = 0.0
+    ) -> None:
+        self.margin, self.risk = _level("margin", margin), _risk(risk)
+        self.skew = float(checked_scalar("skew", skew))
+
+
+class Bandwidth(eqx.Module):
+    """`|S| <= 1 / sqrt(2)` from 0 up to `omega`, in rad/s."""
+
+    omega: float | None
+    risk: float
+
+    def __init__(self, omega: float | None = None, risk: float = 0.01) -> None:
+        self.omega, self.risk = _level("omega", omega), _risk(risk)
+
+
+class IntegralGain(eqx.Module):
+    """The objective of the largest `|ki|`, or the largest DC gain if there is no integrator."""
+
+
+class H2(eqx.Module):
+    """The objective of the least expected sum of `||weight * function||_2^2`.
+
+    Give a stable weight for each function that counts, strictly proper in continuous time.
+    """
+
+    weights: dict[str, Any]
+
+    def __init__(self, *, S: Any = None, T: Any = None, KS: Any = None, GS: Any = None) -> None:
+        given = {"S": S, "T": T, "KS": KS, "GS": GS}
+        self.weights = {name: weight for name, weight in given.items() if weight is not None}
+        if not self.weights:
+            raise ValueError("H2 needs a weight for at least one of S, T, KS and GS")
+
+
+def _risk(risk: Any) -> float:
+    return float(checked_probability("risk", risk))
+
+
+def _level(name: str, value: Any) -> float | None:
+    return None if value is None else float(checked_positive(name, value))
