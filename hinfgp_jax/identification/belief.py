@@ -56,7 +56,7 @@ class Belief:
         axis, layout = self.axis, self.layout
         delay_poles, repeats = np.zeros(1, complex), self.delay
         if axis.continuous:
-            delay_poles, repeats = pade_poles(self.delay, layout.band[1])
+            delay_poles, repeats = pade_poles(self.delay, layout.top)
             delay_poles = axis.to_z(delay_poles)
         basis = ModalBasis(
             jnp.asarray(layout.bank_poles),
@@ -83,7 +83,7 @@ def own_columns(fit: Fit, channel: int) -> Int[np.ndarray, " features"]:
     columns, inputs, channels = fit.columns, len(fit.lines.u), len(fit.model.mode_scales)
     shares = [
         (columns.banks, inputs),
-        (columns.guards, inputs),
+        (columns.guards, channels),
         (columns.modes, channels),
         (columns.doubles, channels),
     ]

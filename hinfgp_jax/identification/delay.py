@@ -21,8 +21,7 @@ _PHASE_ERROR = 1e-8
 
 def delay_unit(lines: Observations, layout: Layout) -> float:
     """The least change of delay that matters."""
-    highest = layout.band[1] or 1.0
-    return 0.5 / highest if lines.axis.continuous else max(1, int(0.5 / highest))
+    return 0.5 / layout.top if lines.axis.continuous else max(1, int(0.5 / layout.top))
 
 
 def rough_delays(lines: Observations, form: Form) -> Float[np.ndarray, " inputs"]:

@@ -4,8 +4,10 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import ndimage
 
+from hinfgp_jax.identification.belief import from_columns
 from hinfgp_jax.identification.model import Fit
 from hinfgp_jax.identification.scan import scan
+from hinfgp_jax.identification.search import unstable_rival
 
 _DECISIVE = 8.0  # log odds
 _MATERIAL = 0.03  # of the response
@@ -36,7 +38,7 @@ def inflation(fit: Fit) -> Float[np.ndarray, " n"]:
 
 
 def warnings(fit: Fit, inflation: Float[np.ndarray, " n"]) -> list[str]:
-    checks = [_instability, _noise, _excitation, _outliers, _sharp_modes, _rising_edge]
+    checks = [_noise, _excitation, _outliers, _sharp_modes, _rising_edge]
     found = [check(fit) for check in checks]
     if inflation.max() > 1:
         found.append(
@@ -44,6 +46,7 @@ def warnings(fit: Fit, inflation: Float[np.ndarray, " n"]) -> list[str]:
             "drift, distortion or fine detail. The error bars were widened, by up to "
             f"{np.sqrt(inflation.max()):.2g} times."
         )
+    found.insert(0, _instability(fit, suspect=any(found)))
     return [sentence for sentence in found if sentence]
 
 
@@ -51,12 +54,25 @@ def _hertz(fit: Fit, frequency: float) -> str:
     return f"{frequency * fit.lines.axis.unit / (2 * np.pi):.4g} Hz"
 
 
-def _instability(fit: Fit) -> str | None:
+def _unstable_rival_wins(fit: Fit) -> bool:
+    """A stable fit of unstable data can be so far off that no single added pole mends it."""
+    rival = unstable_rival(fit)
+    if np.all(abs(rival.model.poles) < 1) or rival.score < fit.score + _DECISIVE:
+        return False
+    gained = np.sum(fit.residuals.error**2 - rival.residuals.error**2, axis=1)
+    relative = np.mean(np.clip(gained / fit.lines.magnitude**2, -1, 1))
+    # Stable poles can also imitate an unstable one by huge residues that cancel.
+    contorted = fit.model.mode_scales.max(initial=0) > 100 * rival.model.mode_scales.max()
+    return contorted or (relative > _MATERIAL**2 and rival.score > fit.score + len(gained) / 2)
+
+
+def _instability(fit: Fit, suspect: bool) -> str | None:
     found = scan(fit, unstable=True)
-    decisive = found.log_odds > max(scan(fit).log_odds.max(), 0) + _DECISIVE
     # Precise data show every small flaw of an instrument as a trace of anticausality.
     level = fit.layout.level(abs(fit.lines.axis.to_s(found.poles)))[0]
-    if not np.any(decisive & (found.novelty.max(0) > (_MATERIAL * level) ** 2)):
+    material = found.novelty.max(0) > (_MATERIAL * level) ** 2
+    odds = found.log_odds[material].max(initial=-np.inf) - max(scan(fit).log_odds.max(), 0)
+    if odds < _DECISIVE and not ((suspect or odds > 0) and _unstable_rival_wins(fit)):
         return None
     cause = "its phase has the opposite sign (conjugate the response)"
     if not fit.lines.is_sweep:
@@ -133,13 +149,16 @@ def _sharp_modes(fit: Fit) -> str | None:
 
 def _rising_edge(fit: Fit) -> str | None:
     """An integrator has no finite gain, and looks like a pole below the band."""
-    lines, lowest = fit.lines, fit.layout.band[0]
-    rate = abs(lines.axis.to_s(fit.model.poles))
-    slow = rate < (lowest or lines.spacing(np.zeros(1))[0]) / 2
-    sizes = fit.model.mode_scales[: len(lines.u), slow]
-    if not np.any(sizes > fit.layout.levels[:, :1] / 2):
+    lines = fit.lines
+    lowest = fit.layout.band[0] or lines.spacing(np.zeros(1))[0]
+    if np.all(abs(lines.axis.to_s(fit.model.poles)) > lowest / 2):
         return None
-    return (
-        "The gain is still rising at the lowest frequency. If the plant has an integrator, its "
-        "gain is unbounded and no stable model holds below the measured band."
-    )
+    for channel in range(len(lines.u)):
+        mean = from_columns(fit, channel, fit.weights, np.zeros((0, 0)))
+        gains = abs(mean.mean @ mean.features(lowest * np.array([0.5, 1, 2])))
+        if np.all(gains[:-1] > 1.5 * gains[1:]):
+            return (
+                "The gain is still rising at the lowest frequency. If the plant has an integrator "
+                "or a slow unstable pole, no stable model holds below the measured band."
+            )
+    return None

@@ -25,7 +25,7 @@ class Layout:
         bank_poles, bank_taps: Laguerre banks, a decade apart, whose scales are learned.
         bank_levels: The response's size near each bank, the lead taps first in discrete time.
         guard_poles: Modes that tile what was not measured. The data cannot teach their scales.
-        guard_scales: Of a constant, and of each guard mode.
+        guard_scales: Of a constant, and of each guard mode, for each input and each transient.
     """
 
     band: tuple[float, float]
@@ -36,7 +36,12 @@ class Layout:
     lead_taps: int
     bank_levels: Float[np.ndarray, "inputs groups"]
     guard_poles: Complex[np.ndarray, " guards"]
-    guard_scales: Float[np.ndarray, "inputs guards+1"]
+    guard_scales: Float[np.ndarray, "channels guards+1"]
+
+    @property
+    def top(self) -> float:
+        """The highest frequency, as a scale: never zero."""
+        return self.band[1] or 1.0
 
     @property
     def group_taps(self) -> tuple[int, ...]:
@@ -69,6 +74,11 @@ def make_layout(lines: Observations) -> Layout:
 
     guards, edges, shares = _guards(excited)
     constant = level(np.array([highest])) * axis.continuous
+    guard_scales = np.column_stack([constant, level(edges) * shares]) / 2
+    # An unseen mode rings in the transient as strongly as the input's leakage would drive it.
+    leakage = _running_mean(np.sum(abs(lines.u) ** 2, axis=0), 9)
+    leakage = np.sqrt(np.interp(np.append(highest, guards.imag), lines.frequency, leakage))
+    ringing = np.tile(3 * leakage * guard_scales.max(0), (len(lines.transients), 1))
     return Layout(
         (float(excited.grid[0]), float(excited.grid[-1])),
         excited.frequency,
@@ -78,23 +88,21 @@ def make_layout(lines: Observations) -> Layout:
         lead_taps,
         bank_levels,
         axis.to_z(guards),
-        np.column_stack([constant, level(edges) * shares]) / 2,
+        np.vstack([guard_scales, ringing]),
     )
 
 
-def _running_power(u: Complex[np.ndarray, "inputs n"], size: int) -> Float[np.ndarray, "inputs n"]:
-    power = ndimage.uniform_filter1d(abs(u) ** 2, size, mode="reflect")
-    return np.maximum(power, 1e-12 * power.max())
+def _running_mean(power: Float[np.ndarray, " n"], size: int) -> Float[np.ndarray, " n"]:
+    return np.maximum(ndimage.uniform_filter1d(power, size), 1e-12 * power.max())
 
 
 def _excited_lines(lines: Observations) -> np.ndarray:
-    power = _running_power(lines.u, 9).sum(0)
-    strongest = _running_power(lines.u, max(len(lines) // 10, 9)).sum(0).max()
-    return np.flatnonzero(power >= _EXCITED * strongest)
+    strongest = _running_mean(lines.excitation, max(len(lines) // 10, 9)).max()
+    return np.flatnonzero(_running_mean(lines.excitation, 9) >= _EXCITED * strongest)
 
 
 def _levels(lines: Observations) -> Float[np.ndarray, "inputs n"]:
-    power = _running_power(lines.u, max(len(lines) // 50, 7)).sum(0)
+    power = _running_mean(np.sum(abs(lines.u) ** 2, axis=0), int(np.clip(len(lines) // 100, 7, 21)))
     return np.tile(lines.magnitude / np.sqrt(power), (len(lines.u), 1))
 
 
@@ -128,7 +136,8 @@ def _guards(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         usual = ndimage.median_filter(steps, 5, mode="mirror")
         wide = np.flatnonzero((steps > 8 * usual) & (steps > 0.2 * grid[1:]))
         for gap in wide[np.argsort(-steps[wide] / grid[wide + 1])[:4]]:
-            tile(grid[gap], 1, steps[gap] / 2)
-            tile(grid[gap + 1], -1, steps[gap] / 2)
+            # A resonance may well hide in a gap, so its guards are doubled.
+            tile(grid[gap], 1, steps[gap] / 2, share=2)
+            tile(grid[gap + 1], -1, steps[gap] / 2, share=2)
     poles, edges, shares = np.array(guards, complex).reshape(-1, 3).T
     return poles, edges.real, shares.real

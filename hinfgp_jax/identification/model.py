@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy import ndimage
 
 from hinfgp_jax.identification import background, modes
 from hinfgp_jax.identification.layout import Layout
@@ -24,6 +25,8 @@ from hinfgp_jax.identification.sections import laguerre_banks, pole_pairs, power
 
 TRANSIENT_TAPS = 16
 _TRANSIENT_DECAY = np.exp(-np.arange(TRANSIENT_TAPS) / 6)
+# Full guards can imitate a short delay or a fast pole, which the search should find instead.
+_GUARD_IN_SEARCH = 0.03
 _BLOCK_LINES = 4096
 _DELAY_COST = 3.0  # nats, of a delay in continuous time
 
@@ -46,7 +49,11 @@ class Model:
     delays: Float[np.ndarray, " inputs"]
     noise: Noise
     tap_scales: Float[np.ndarray, " taps"] | None = None
-    delay_is_final: bool = False
+
+    @property
+    def is_final(self) -> bool:
+        """Only a final model has its delay held and its guards at full size."""
+        return self.tap_scales is not None
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,7 @@ class Fit:
         inputs = len(lines.u)
         sizes = [
             inputs * sum(layout.group_taps),
-            inputs * (1 + 2 * len(layout.guard_poles)),
+            len(model.mode_scales) * (1 + 2 * len(layout.guard_poles)),
             len(lines.transients) * TRANSIENT_TAPS,
             2 * model.mode_scales.size,
             2 * model.mode_scales.size,
@@ -131,7 +138,7 @@ class Fit:
         for taps, delay in zip(by_input, model.delays, strict=True):
             taps[int(delay) : layout.lead_taps] = 0  # these would come before the input
         guards = pole_pairs(z, layout.guard_poles, continuous)
-        fill(columns.guards, drive[:inputs], np.ones_like(z), guards)
+        fill(columns.guards, drive, np.ones_like(z), guards)
         fill(columns.transients, drive[inputs:], powers(z.conj(), TRANSIENT_TAPS))
         fill(columns.modes, drive, pole_pairs(z, model.poles, continuous))
         fill(columns.doubles, drive, pole_pairs(z, model.poles, continuous, True))
@@ -141,9 +148,7 @@ class Fit:
 
     @property
     def delay_step(self) -> float:
-        return (
-            2 / self.layout.band[1] if self.moves_delay and not self.model.delay_is_final else 0.0
-        )
+        return 2 / self.layout.top if self.moves_delay and not self.model.is_final else 0.0
 
     @cached_property
     def compressed(self) -> Float[np.ndarray, "rows columns+2"]:
@@ -153,13 +158,14 @@ class Fit:
     def scales(self) -> Float[np.ndarray, " weights"]:
         """The prior standard deviation of every weight but those of the double poles."""
         layout, model = self.layout, self.model
+        guards = layout.guard_scales * (1 if model.is_final else _GUARD_IN_SEARCH)
         taps = model.tap_scales
         if taps is None:
             taps = background.tap_scales(model.banks, layout.group_taps).ravel()
         return np.concatenate(
             [
                 taps,
-                np.repeat(layout.guard_scales, 2, axis=1)[:, 1:].ravel(),
+                np.repeat(guards, 2, axis=1)[:, 1:].ravel(),
                 np.outer(model.transient_scales, _TRANSIENT_DECAY).ravel(),
                 np.repeat(model.mode_scales, 2),
             ]
@@ -238,7 +244,9 @@ class Fit:
         error = np.concatenate(errors).reshape(-1, 2) / self.whitener[:, None]
         freedom = np.maximum(1 - np.concatenate(leverages).reshape(-1, 2), 1e-6)
         fitted = lines.y - error @ np.array([1, 1j])
-        signal = lines.magnitude**2
         if lines.is_sweep:
-            signal = np.maximum(signal, abs(fitted) ** 2)
+            signal = np.maximum(lines.magnitude, abs(fitted)) ** 2
+        else:
+            signal = ndimage.uniform_filter1d(abs(fitted) ** 2, 7)
+            signal = np.maximum(signal, 1e-12 * signal.max() + 1e-30)
         return Residuals(error, freedom, self.model.noise.variance, signal)

@@ -21,16 +21,16 @@ _LEAST_GAP = 1e-10  # from the unit circle
 
 def damping_ratio(axis: Axis, poles: Complex[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
     s = axis.to_s(poles)
-    return -s.real / abs(s)
+    return abs(s.real) / abs(s)
 
 
 def log_density(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
     """Per unit move. A resonance is as likely near one measured frequency as near any other."""
     s = lines.axis.to_s(poles)
-    damping = -s.real / abs(s)
+    damping = damping_ratio(lines.axis, poles)
     inside = (lines.grid[0] <= s.imag) & (s.imag <= lines.grid[-1])
     place = np.where(
-        inside, -s.real / lines.spacing(s.imag) / len(lines.grid), _OUTSIDE_DENSITY * damping
+        inside, abs(s.real) / lines.spacing(s.imag) / len(lines.grid), _OUTSIDE_DENSITY * damping
     )
     width = (np.log(damping) - _LOG_DAMPING) / _LOG_DAMPING_SPREAD
     pair = (
@@ -64,7 +64,7 @@ def prior_pull(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[n
     damping, overshoot = damping_ratio(lines.axis, poles), _overshoot(lines, poles)
     sine = np.sqrt(np.maximum(1 - damping**2, 0)) * (poles.imag != 0)
     slope = (_LOG_DAMPING - np.log(damping)) / _LOG_DAMPING_SPREAD**2 * sine
-    along = -(slope + overshoot * sine) * damping
+    along = -(slope + overshoot * sine) * damping * np.sign(1 - abs(poles))
     return np.column_stack([along, slope * sine - overshoot * damping**2])
 
 
@@ -82,7 +82,7 @@ def moved(
     s = (poles - 1) / (poles + 1)
     s = s.real * np.exp(moves[:, 1]) + 1j * abs(s.imag - s.real * moves[:, 0]) * (poles.imag != 0)
     result = (1 + s) / (1 - s)
-    return np.where(abs(result) < 1 - _LEAST_GAP, result, poles)
+    return np.where(abs(abs(result) - 1) > _LEAST_GAP, result, poles)
 
 
 def move_effects(
@@ -91,7 +91,7 @@ def move_effects(
     """The residues of the double poles that equal each unit move, to first order."""
     channels, count = residues.shape
     s = (poles - 1) / (poles + 1)
-    widening = residues * s.real * (1 + poles) ** 2 / 2 / (1 - abs(poles))
+    widening = residues * s.real * (1 + poles) ** 2 / 2 / abs(1 - abs(poles))
     effects = np.zeros((channels, count, 2, count, 2))
     each = np.arange(count)
     for move, effect in enumerate([-1j * widening * (poles.imag != 0), widening]):

@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
-from scipy import ndimage
 
 from hinfgp_jax.data import FrequencyData, TimeData
 
@@ -39,6 +38,7 @@ class Observations:
     """The lines of one output, sorted by frequency and scaled to unit size.
 
     Attributes:
+        excitation: The inputs' power, without the leakage that a transient could imitate.
         transients: Which lines each unknown initial state reaches.
         variance: Of the noise, if it is known.
         incoherence: Noise power over signal power, up to a factor, if coherence was measured.
@@ -50,6 +50,7 @@ class Observations:
     frequency: Float[np.ndarray, " n"]
     y: Complex[np.ndarray, " n"]
     u: Complex[np.ndarray, "inputs n"]
+    excitation: Float[np.ndarray, " n"]
     transients: Bool[np.ndarray, "transients n"]
     variance: Float[np.ndarray, " n"] | None
     incoherence: Float[np.ndarray, " n"] | None
@@ -76,9 +77,11 @@ class Observations:
 
     @cached_property
     def magnitude(self) -> Float[np.ndarray, " n"]:
-        """A running median of `|y|`, which ignores stray points and never vanishes."""
-        size = 2 * max(min(3, len(self) // 4), len(self) // 200) + 1
-        median = ndimage.median_filter(abs(self.y), size, mode="mirror")
+        """The median `|y|` of each line's neighbours, so independent of the line's own noise."""
+        reach = np.clip(len(self) // 200, min(3, len(self) // 4 + 1), 10)
+        around = np.pad(abs(self.y), reach, mode="reflect")
+        windows = np.lib.stride_tricks.sliding_window_view(around, 2 * reach + 1)
+        median = np.median(np.delete(windows, reach, axis=1), axis=1)
         return np.where(median > 0, np.maximum(median, 1e-12), 1.0)
 
     @cached_property
@@ -97,6 +100,7 @@ class Observations:
             frequency=self.frequency[lines],
             y=self.y[lines],
             u=self.u[:, lines],
+            excitation=self.excitation[lines],
             transients=self.transients[:, lines],
             variance=None if self.variance is None else self.variance[lines],
             incoherence=None if self.incoherence is None else self.incoherence[lines],
@@ -144,6 +148,7 @@ def from_sweeps(sweeps: Sequence[FrequencyData], entry: tuple[int, ...]) -> Obse
         omega / axis.unit,
         response,
         np.ones((1, len(omega)), complex),
+        np.ones((1, len(omega))),
         np.zeros((0, len(omega)), bool),
         gather("variance"),
         None if coherence is None else 1 / np.clip(coherence, 1e-3, 1 - 1e-9) - 1,
@@ -159,7 +164,9 @@ def from_records(
     With `lags`, each input is first aligned with the output, which leaves a transient that is
     short even if the delay is long. The delay itself stays in the relation between `u` and `y`.
     """
-    frequency, y, u, variance = zip(*(_lines(r, output, lags) for r in records), strict=True)
+    frequency, y, u, tapered, variance = zip(
+        *(_lines(r, output, lags) for r in records), strict=True
+    )
     experiment = np.repeat(np.arange(len(records)), [len(lines) for lines in frequency])
     if not len(experiment):
         raise ValueError("the record is too short: it has no frequency between 0 and Nyquist")
@@ -169,6 +176,7 @@ def from_records(
         np.concatenate(frequency),
         np.concatenate(y),
         np.concatenate(u, axis=1),
+        np.concatenate(tapered, axis=1),
         experiment == np.array(unsettled, int)[:, None],
         None if any(v is None for v in variance) else np.concatenate(variance),
         None,
@@ -191,6 +199,8 @@ def _lines(record: TimeData, output: int, lags: Int[np.ndarray, " inputs"] | Non
     u, y = u.reshape(len(u), periods, length).mean(1), y.reshape(periods, length).mean(0)
     bins = np.arange(1, (length + 1) // 2)
     frequency = 2 * np.pi * bins / length
+    taper = 1.0 if record.period else np.hanning(length + 2)[1:-1]
+    tapered = abs(np.fft.rfft(taper * (u - u.mean(1, keepdims=True)), norm="ortho")[:, bins])
     # Removing the first sample keeps a large offset out of the rounding, and a constant at zero.
     u = np.fft.rfft(u - u[:, :1], norm="ortho")[:, bins] * np.exp(1j * np.outer(lags, frequency))
     y = np.fft.rfft(y - y[0], norm="ortho")[bins]
@@ -204,7 +214,7 @@ def _lines(record: TimeData, output: int, lags: Int[np.ndarray, " inputs"] | Non
     if record.variance is not None:
         white = np.ravel(record.variance)[output if np.ndim(record.variance) else 0]
         variance = np.full(keep.sum(), white / periods)
-    return frequency[keep], y[keep], u[:, keep], variance
+    return frequency[keep], y[keep], u[:, keep], tapered[:, keep], variance
 
 
 def _normalized(
@@ -212,6 +222,7 @@ def _normalized(
     frequency: Float[np.ndarray, " n"],
     y: Complex[np.ndarray, " n"],
     u: Complex[np.ndarray, "inputs n"],
+    tapered: Float[np.ndarray, "inputs n"],
     transients: Bool[np.ndarray, "transients n"],
     variance: Float[np.ndarray, " n"] | None,
     incoherence: Float[np.ndarray, " n"] | None,
@@ -228,6 +239,7 @@ def _normalized(
         frequency,
         _rounded(y / y_unit),
         _rounded(u / u_units[:, None]),
+        _rounded(np.sum((tapered / u_units[:, None]) ** 2, axis=0)).real,
         transients,
         None if variance is None else _rounded(variance / y_unit / y_unit).real,
         incoherence,

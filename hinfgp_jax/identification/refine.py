@@ -65,6 +65,7 @@ def with_scales(fit: Fit) -> Fit:
     transient_scales = model.transient_scales * np.sqrt((energy + 0.5) / (used + 0.25))
 
     factor = (linear.residual_energy + 1) / (max(fit.freedom, 0) + 1)
+    factor = factor if model.noise.parameters else 1.0
     factor = max(factor, np.max(fit.lines.least_variance / model.noise.regular))
     return fit.rescaled(factor, mode_scales=mode_scales, transient_scales=transient_scales)
 
@@ -82,7 +83,7 @@ def with_tuned_banks(fit: Fit) -> Fit:
 
 def with_averaged_banks(fit: Fit) -> Fit:
     scales = background.averaged_scales(bank_problem(fit), fit.model.banks, fit.layout)
-    return fit.changed(tap_scales=scales, delay_is_final=True)
+    return fit.changed(tap_scales=scales)
 
 
 def with_noise(fit: Fit, form: Form) -> Fit:

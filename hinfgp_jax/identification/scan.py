@@ -41,7 +41,9 @@ def scan(fit: Fit, *, unstable: bool = False) -> Scan:
     lines, inputs = fit.lines, len(fit.lines.u)
     channels = inputs + (len(lines.transients) == 1)
     poles, cells = _candidates(fit, max(int(_WORK / len(lines) / channels), _FEWEST_CANDIDATES))
-    gram, cross = _inner_products(fit, poles, channels, unstable)
+    if unstable:
+        poles = 1 / np.where(abs(poles) < 0.05, 0.05, poles).conj()
+    gram, cross = _inner_products(fit, poles, channels)
 
     shape = (channels, len(poles), 2, -1)
     design = fit.to_joint(cross)
@@ -95,14 +97,12 @@ def separation(poles: Complex[np.ndarray, " k"], pole: complex) -> Float[np.ndar
 
 
 def _inner_products(
-    fit: Fit, poles: Complex[np.ndarray, " k"], channels: int, unstable: bool
+    fit: Fit, poles: Complex[np.ndarray, " k"], channels: int
 ) -> tuple[Float[np.ndarray, "channels k 2 2"], Float[np.ndarray, "channels*k*2 columns+2"]]:
     grams, crosses = [], []
     for block, rows in fit.blocks():
         z = fit.lines.z[block]
-        pairs = pole_pairs(z.conj() if unstable else z, poles, fit.lines.axis.continuous)
-        if unstable and not fit.lines.axis.continuous:
-            pairs *= z
+        pairs = pole_pairs(z, poles, fit.lines.axis.continuous)
         columns = (fit.drive(block)[:channels, None, None] * pairs).view(float)
         grams.append(np.einsum("ckin,ckjn->ckij", columns, columns))
         crosses.append(columns.reshape(-1, 2 * len(z)) @ rows.view(float).T)

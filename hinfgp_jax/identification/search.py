@@ -1,6 +1,6 @@
 """The search over structures: add, remove and shift while the posterior probability rises."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ _HOPELESS = -6.0  # log odds, before the poles and scales have adapted
 
 
 Report = Callable[[Fit], None]
+Change = Callable[[Fit], Iterator[Fit]]
 
 
 class Outcome(NamedTuple):
@@ -42,31 +43,44 @@ def search(lines: Observations, delays: Float[np.ndarray, " inputs"], report: Re
     form = Form.RELATIVE if lines.is_sweep else Form.COLORED
     free, final = _Climber(report, rivals, form), _Climber(report, rivals, Form.COLORED)
 
-    def modes_first(form: Form, delays: Float[np.ndarray, " inputs"]) -> Fit:
-        """Beside short banks, since long ones would absorb the modes and hide their evidence."""
-        held = _Climber(report, rivals, form, tunes_banks=False)
-        fit = held.climb(held.settle(_blank(subset, layout, delays, form), 3))
-        if form is Form.ABSOLUTE:
-            held = _Climber(report, rivals, form)
-            fit = held.climb(held.settle(fit, 2))
-        return free.climb(free.settle(fit, 2))
-
-    fits = [modes_first(form, delays)]
+    # Modes come first, beside short banks: long ones would absorb them and hide their evidence.
+    held = _Climber(report, rivals, form, tunes_banks=False)
+    sparse = held.climb(held.settle(_blank(subset, layout, delays, form), 3))
+    fits = [free.climb(free.settle(sparse, 2))]
     smooth = free.settle(_blank(subset, layout, delays, form), 4)
     if smooth.score > fits[0].score - 10:
         fits.append(free.climb(smooth))
-    if _neglects_peaks(max(fits, key=_score)):
-        if lines.is_sweep:
-            delays = rough_delays(lines, Form.ABSOLUTE)
-        fits.append(modes_first(Form.ABSOLUTE, delays))
+    if _neglects_peaks(best := max(fits, key=_score)):
+        delays = rough_delays(lines, Form.ABSOLUTE) if lines.is_sweep else delays
+        forced = _blank(subset, layout, delays, Form.ABSOLUTE)
+        for tunes_banks in (False, True) if lines.is_sweep else (False,):
+            even = _Climber(report, rivals, Form.ABSOLUTE, tunes_banks)
+            forced = even.climb(even.settle(forced, 2), rounds=20 if lines.is_sweep else 6)
+        forced = free.settle(forced, 2)
+        if lines.is_sweep or forced.score > best.score - 10:
+            fits.append(free.climb(forced))
     fit = final.climb(final.settle(max(fits, key=_score), 2))
 
     while len(fit.lines) < len(lines):
         count = count * _STAGE_RATIO if 2 * count * _STAGE_RATIO < len(lines) else len(lines)
         fit = final.settle(_carried_over(fit, lines.thinned(count)), 2)
-        fit = final.climb(fit, rounds=4, thorough=False)
+        fit = final.climb(fit, [_clear_additions], rounds=4)
     fit = final.settle(fit)
     return Outcome(refine.with_averaged_banks(fit), rivals, final.finished and refine.at_rest(fit))
+
+
+def unstable_rival(fit: Fit) -> Fit:
+    """A short search on the same data in which poles may be unstable."""
+    lines = fit.lines.thinned(SEARCH_LINES)
+    form = Form.RELATIVE if lines.is_sweep else Form.COLORED
+    climber = _Climber(lambda _: None, Rivals(), form, tunes_banks=False)
+    starts = dict.fromkeys([tuple(0 * fit.model.delays), tuple(fit.model.delays)])
+    blanks = [_blank(lines, fit.layout, np.array(delays), form) for delays in starts]
+    kinds = [_additions_on_either_side, _delay_changes]
+    best = max((climber.climb(climber.settle(b, 2), kinds, rounds=10) for b in blanks), key=_score)
+    if len(lines) < len(fit.lines):
+        best = _carried_over(best, fit.lines)
+    return _Climber(lambda _: None, Rivals(), Form.COLORED).settle(best, 2)
 
 
 def _score(fit: Fit) -> float:
@@ -100,10 +114,9 @@ class _Climber:
         self.rivals.note(fit)
         return fit
 
-    def climb(self, fit: Fit, rounds: int = _MOST_ROUNDS, thorough: bool = True) -> Fit:
+    def climb(self, fit: Fit, kinds: Sequence[Change] = (), rounds: int = _MOST_ROUNDS) -> Fit:
         """Try each kind of change for as long as it helps, until none does."""
-        kinds = [_additions, _delay_changes, _removals, _outliers_as_modes]
-        kinds = kinds if thorough else [_clear_additions]
+        kinds = kinds or [_additions, _delay_changes, _removals, _outliers_as_modes]
         best, failures, kind = fit.score, 0, 0
         for _ in range(rounds):
             while failures < len(kinds):
@@ -118,7 +131,7 @@ class _Climber:
             fit = max(better, self.settle(better), key=_score)
             best, failures = fit.score, 0
             self.report(fit)
-        self.finished = not thorough
+        self.finished = rounds < _MOST_ROUNDS
         return fit
 
 
@@ -167,10 +180,10 @@ def _room(fit: Fit) -> int:
     return min(MOST_MODES, max(len(fit.lines.grid) // 3, 1)) - len(fit.model.poles)
 
 
-def _additions(fit: Fit, least: float = _HOPELESS) -> Iterator[Fit]:
+def _additions(fit: Fit, least: float = _HOPELESS, unstable: bool = False) -> Iterator[Fit]:
     if _room(fit) <= 0:
         return
-    found = scan(fit)
+    found = scan(fit, unstable=unstable)
     batch = min(_room(fit), 1 + len(fit.model.poles) // 2, 8)
     clear = _peaks(found, max(5.0, found.log_odds.max() / 5), batch)
     if len(clear) > 1:
@@ -181,6 +194,13 @@ def _additions(fit: Fit, least: float = _HOPELESS) -> Iterator[Fit]:
 
 def _clear_additions(fit: Fit) -> Iterator[Fit]:
     return _additions(fit, least=2.0)
+
+
+def _additions_on_either_side(fit: Fit) -> Iterator[Fit]:
+    """The first choice among stable poles and among unstable ones, the better first."""
+    firsts = [next(_additions(fit, 0.0, unstable), None) for unstable in (False, True)]
+    trials = [refine.polish(trial, 5) for trial in firsts if trial is not None]
+    yield from sorted(trials, key=_score, reverse=True)
 
 
 def _outliers_as_modes(fit: Fit) -> Iterator[Fit]:

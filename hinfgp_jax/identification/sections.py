@@ -1,7 +1,7 @@
 """The rational functions that identified models are made of, for NumPy and JAX arrays alike.
 
-Each returns its functions along the first axis, ahead of the axes of `z`. Poles lie in the unit
-disk. In continuous time a section vanishes at `z = -1`, which is infinite frequency.
+Each returns its functions along the first axis, ahead of the axes of `z`. In continuous time a
+section vanishes at `z = -1`, which is infinite frequency.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ AnyArray = Any  # of NumPy or JAX
 
 def section_gain(poles: AnyArray, continuous: bool) -> AnyArray:
     """What gives a first-order section a peak near 1."""
-    gap = 1 - abs(poles)
+    gap = abs(1 - abs(poles))
     return gap * (1 + abs(poles)) / (2 * abs(1 + poles)) if continuous else gap
 
 
@@ -29,7 +29,7 @@ def pole_pairs(
     numerator = section_gain(poles, continuous) * (z + continuous)
     upper, lower = 1 / (z - poles), 1 / (z - xp.conj(poles))
     if doubled is not False:
-        doubled, gap = xp.reshape(xp.asarray(doubled), shape), 1 - abs(poles)
+        doubled, gap = xp.reshape(xp.asarray(doubled), shape), abs(1 - abs(poles))
         upper = xp.where(doubled, gap * upper * upper, upper)
         lower = xp.where(doubled, gap * lower * lower, lower)
     return xp.stack([numerator * (upper + lower), 1j * numerator * (upper - lower)], axis=1)
