@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.validation import checked_count, require_float64
 
 
@@ -51,12 +51,12 @@ def batch_map(
     return jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *leaf.shape[2:]))[:length], results)
 
 
-@eqx.filter_jit
+@jit
 def _map_chunks(function: Callable[..., Any], chunked: Any) -> Any:
     return jax.lax.map(lambda chunk: jax.vmap(function)(*chunk), chunked)
 
 
-@eqx.filter_jit
+@jit
 def _map_sharded(function: Callable[..., Any], chunked: Any, mesh: Mesh) -> Any:
     """Each device runs its own loops, so none waits for another's hardest case until the end."""
 

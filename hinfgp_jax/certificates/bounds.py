@@ -20,6 +20,7 @@ from hinfgp_jax.certificates.integrator import (
 from hinfgp_jax.certificates.levels import least_level
 from hinfgp_jax.certificates.quadric import QuadricRegion
 from hinfgp_jax.certificates.region import AbstractRegion, Scalar
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.timebase import on_circle
 from hinfgp_jax.validation import checked_positive, checked_probability
@@ -84,13 +85,13 @@ def gain_bound(
     )
 
 
-@eqx.filter_jit
+@jit
 def _certify(region: AbstractRegion, accuracy: Accuracy) -> tuple[Certificate, Array]:
     bound = integrate(region, accuracy)
     return bound.certificate(region.gp), bound.status
 
 
-@eqx.filter_jit
+@jit
 def _least_gain(region: QuadricRegion, risk: Scalar, accuracy: Accuracy) -> tuple[Scalar, Array]:
     gp, (first, last) = stop_gradient((region.gp, region.edges()))
     z = on_circle(jnp.linspace(first, last, 64))

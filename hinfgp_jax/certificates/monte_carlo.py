@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 
 from hinfgp_jax.certificates.constraints import GainLimit, as_constraint, band_region, checked_gp
 from hinfgp_jax.certificates.quadric import QuadricRegion
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.process.moments import spread
 from hinfgp_jax.process.sampling import real_factor
 from hinfgp_jax.timebase import on_circle
@@ -86,17 +87,17 @@ def estimate_probability(
     return sample_failures(rng, pointwise(angles), factor, count, method == "importance")
 
 
-@eqx.filter_jit
+@jit
 def _poles(region: QuadricRegion) -> Array:
     return jax.numpy.concatenate([region.gp._poles(), region.poles()])
 
 
-@eqx.filter_jit
+@jit
 def _factor(region: QuadricRegion, angles: Array) -> Array:
     return real_factor(region.gp.kernel, on_circle(angles))
 
 
-@eqx.filter_jit
+@jit
 def _pointwise(region: QuadricRegion, angles: Array) -> tuple[Array, ...]:
     def at(angle: Array) -> tuple[Array, ...]:
         gp, z = region.gp, on_circle(angle)

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm.auto import tqdm
 
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.data import FrequencyData
 from hinfgp_jax.parameters import Parameter, format_value, partition
 from hinfgp_jax.process import evidence
@@ -20,7 +21,7 @@ from hinfgp_jax.process.gp import GP
 from hinfgp_jax.validation import checked_count, is_traced
 
 _LBFGS = optax.lbfgs()
-_CANDIDATES_PER_RESTART = 24
+_CANDIDATES_PER_RESTART = 32
 # Of the log likelihood per unit of a raw parameter: where to stop, and what counts as converged.
 _FLAT, _NEARLY_FLAT = 1e-5, 1e-2
 
@@ -125,7 +126,7 @@ def _output_power(data: Data) -> Float[Array, ""]:
     return power + 1e-200
 
 
-@eqx.filter_jit
+@jit
 def _starts(problem: _Problem, key: PRNGKeyArray, restarts: int) -> list[Vector]:
     given = problem.start()
     if not restarts:
@@ -134,25 +135,24 @@ def _starts(problem: _Problem, key: PRNGKeyArray, restarts: int) -> list[Vector]
     expected = abs(seen.gains) ** 2 * jax.vmap(problem.prior._variance_at)(seen.points)
     log_scale = jnp.log((jnp.mean(abs(seen.values) ** 2) + 1e-200) / (expected.mean() + 1e-200)) / 2
 
-    count = restarts * _CANDIDATES_PER_RESTART
-    uniform = jax.random.uniform(key, (count, len(given)))
-    # The first candidate only brings the given scales to the data's.
-    jitter = (np.arange(count) > 0)[:, None] * (2 * uniform - 1)
-    columns = list((given[None] + 3 * jitter).T)
+    # Each restart is the best of a group. The first group only brings the scales to the data's
+    # and tries evenly spaced angles; later ones stray further and further.
+    shape = restarts, _CANDIDATES_PER_RESTART
+    jitter = jax.random.uniform(key, (len(given), *shape), minval=-1, maxval=1)
+    jitter *= np.linspace(0, 1, restarts)[None, :, None]
+    columns = given[:, None, None] + 3 * jitter
     free = jax.tree.leaves(partition(problem.prior)[0], is_leaf=lambda x: isinstance(x, Parameter))
     for index, parameter in enumerate(p for p in free if not p.frozen):
         if parameter.closed:
-            columns[index] = given[index] + (parameter.high - parameter.low) * jitter[:, index]
+            even = jnp.linspace(parameter.low, parameter.high, 2 * shape[1] + 1)[1::2]
+            shuffled = jax.random.permutation(jax.random.fold_in(key, index), even)
+            columns = columns.at[index].set(shuffled[None] + jitter[index] * (even[1] - even[0]))
         elif parameter.low == 0 and np.isinf(parameter.high):
-            columns[index] = given[index] + log_scale + 1.5 * jitter[:, index]
-    candidates = jnp.stack(columns, axis=1) if columns else jitter
+            columns = columns.at[index].set(given[index] + log_scale + 1.5 * jitter[index])
+    candidates = columns.reshape(len(given), shape[0] * shape[1]).T
     losses = jnp.nan_to_num(jax.lax.map(lambda x: problem.loss(x), candidates), nan=jnp.inf)
-    return [
-        given,
-        *candidates[
-            jnp.argsort(losses.at[0].set(-jnp.inf if restarts > 1 else losses[0]))[:restarts]
-        ],
-    ]
+    best = jnp.argmin(losses.reshape(shape), axis=1) + np.arange(restarts) * shape[1]
+    return [given, *candidates[best]]
 
 
 class _Run(NamedTuple):
@@ -163,7 +163,7 @@ class _Run(NamedTuple):
     steps: Int[Array, ""]
 
 
-@eqx.filter_jit
+@jit
 def _climb(
     problem: _Problem, start: Vector, optimizer: optax.GradientTransformation, steps: Array
 ) -> _Run:
@@ -193,7 +193,7 @@ def _climb(
     return jax.lax.while_loop(unfinished, step, (start, optimizer.init(start), first, zero))[2]
 
 
-@eqx.filter_jit
+@jit
 def _best(problem: _Problem, runs: list[_Run]) -> FitResult:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
     converged = stacked.slope < _NEARLY_FLAT

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.kernels.custom import Custom
 from hinfgp_jax.timebase import on_circle
@@ -36,7 +36,7 @@ def check(kernel: AbstractKernel | Callable[..., Any]) -> None:
         )
 
 
-@eqx.filter_jit
+@jit
 def _conditions(kernel: AbstractKernel) -> dict[str, Array]:
     z = jnp.asarray(_PROBES)
     size = jnp.sqrt(abs(kernel(z, z)))

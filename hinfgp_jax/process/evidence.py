@@ -3,11 +3,11 @@
 import sys
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.process.conditioning import condition
 from hinfgp_jax.process.likelihood import log_likelihood, with_learned_noise
@@ -61,7 +61,7 @@ def checked_experiments(gp: "GP", data: Any, estimator: str) -> tuple[Data, ...]
     return experiments
 
 
-@eqx.filter_jit
+@jit
 def posterior(gp: "GP", experiments: tuple[Data, ...], strictly: bool) -> "GP":
     for data in experiments:
         observations = with_learned_noise(gp.kernel, observe(gp, data), strictly)
@@ -71,7 +71,7 @@ def posterior(gp: "GP", experiments: tuple[Data, ...], strictly: bool) -> "GP":
     return gp
 
 
-@eqx.filter_jit
+@jit
 def log_evidence(gp: "GP", experiments: tuple[Data, ...], strictly: bool) -> Float[Array, ""]:
     first, rest = experiments[0], experiments[1:]
     observations = with_learned_noise(gp.kernel, observe(gp, first), strictly)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.kernels.base import AbstractFeatureKernel, AbstractKernel, Filtered
 from hinfgp_jax.kernels.conditions import check
 from hinfgp_jax.kernels.custom import AbstractFunctionKernel
@@ -257,14 +258,14 @@ class GP(eqx.Module):
         return gp
 
 
-@eqx.filter_jit
+@jit
 def _map_points(function: Callable[[Point], Array], z: Complex[Array, "*shape"]) -> Array:
     if z.size <= _CHUNK:
         return jax.vmap(function)(z.ravel()).reshape(z.shape)
     return jax.lax.map(lambda z: function(z), z.ravel(), batch_size=_CHUNK).reshape(z.shape)
 
 
-@eqx.filter_jit
+@jit
 def _sample(
     gp: GP, key: PRNGKeyArray, z: Complex[Array, "*shape"], count: int
 ) -> Complex[Array, "count *shape"]:

@@ -36,9 +36,11 @@ def log_likelihood(
         pivots = jnp.diag(triangle) ** 2
         log_determinant = noise_log_determinant + jnp.sum(jnp.log(pivots[:-1]))
         value = -(pivots[-1] - 1 + log_determinant) / 2 - count * _LOG_2PI
-    if observations.last_is_real:
-        # Take out the imaginary part that was never measured, and the real part's scaling.
-        value += jnp.log(jnp.pi * jnp.maximum(observations.variance[-1], 1e-280) / 2) / 2
+    if observations.samples is not None:
+        # Give the density of the samples: undo the bins' scaling, and any unmeasured part.
+        unmeasured = 2 * count - observations.dimension
+        value += unmeasured * jnp.log(jnp.pi * jnp.maximum(observations.variance[-1], 1e-280)) / 2
+        value -= observations.dimension * math.log(2) / 2
     return value
 
 
@@ -71,7 +73,7 @@ def _best_log_variance(
 ) -> Float[Array, ""]:
     """One decomposition makes the likelihood a cheap function of the variance; then zoom in."""
     power = jnp.mean(abs(observations.values) ** 2) + 1e-200
-    count = 2 * len(observations.points) - observations.last_is_real
+    count = observations.dimension
     if strictly or is_dense(kernel, observations):
         eigenvalues, vectors = jnp.linalg.eigh(_gram(kernel, observations, strictly))
         eigenvalues = jnp.maximum(eigenvalues, 0)

@@ -30,8 +30,13 @@ class Observations(eqx.Module):
     values: Complex[Array, " n"]
     variance: Float[Array, " n"] | None
     transient: AbstractKernel | None = None
-    last_is_real: bool = eqx.field(static=True, default=False)
-    """Whether the last point is a record's Nyquist bin, whose imaginary part is no measurement."""
+    samples: int | None = eqx.field(static=True, default=None)
+    """The length of the record, if these are its DFT."""
+
+    @property
+    def dimension(self) -> int:
+        """How many real numbers were measured. A Nyquist bin's imaginary part is not one."""
+        return 2 * len(self.points) if self.samples is None else self.samples - 1
 
     def with_variance(self, variance: Float[Array, "..."]) -> "Observations":
         variance = jnp.broadcast_to(variance, self.points.shape)
@@ -69,7 +74,7 @@ def from_record(
     gains, values = (scale * jnp.fft.rfft(x.ravel(), norm="ortho")[1:] for x in (data.u, data.y))
     points = on_circle(2 * np.pi * bins / samples)
     transient = None if data.period else _transient(kernel, mean, jnp.var(data.u), samples)
-    observations = Observations(points, gains, values, None, transient, samples % 2 == 0)
+    observations = Observations(points, gains, values, None, transient, samples)
     if data.variance is None:
         return observations
     return observations.with_variance(data.variance.ravel())
