@@ -40,7 +40,7 @@ class LTI(eqx.Module):
     def __init__(self, num: Any, den: Any, dt: float = 1.0) -> None:
         self.dt = checked_dt(dt)
         self.num, self.den = _coefficients("num", num), _coefficients("den", den)
-        if not is_traced(self.den) and not np.any(self.den):
+        if not is_traced(self.den) and not np.asarray(self.den).any():
             raise ValueError("den must not be zero")
 
     def __call__(self, point: ArrayLike) -> Complex[Array, "*shape"]:

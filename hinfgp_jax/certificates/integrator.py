@@ -98,14 +98,11 @@ def integrate(region: AbstractRegion, accuracy: Accuracy) -> Bound:
     valid &= ~jnp.any(jnp.isnan(still.poles()))
     unfinished = search.log_gain > log_total + math.log(max(_UNFINISHED, accuracy.rtol))
     missed = bound.log_pointwise > log_claim + _UNFINISHED
-    # The pointwise probability is a floor for the claim, and must not hide the bound's gradient.
-    log_error = jnp.where(
-        bound.log_pointwise > log_claim,
-        jnp.logaddexp(bound.log_error, log_total + math.log(1.01 * _UNFINISHED)),
-        bound.log_error,
-    )
+    # The estimate jitters as nodes move. Rounding it up to what was asked for leaves the claim as
+    # smooth as the bound.
+    relative_error = jnp.maximum(bound.log_error - log_total, math.log(2.5 * accuracy.rtol))
     return (
-        bound._replace(log_error=log_error)
+        bound._replace(log_error=bound.log_total + relative_error)
         .refused_if(matters & missed, Status.BELOW_POINTWISE)
         .refused_if(
             matters & (bound.log_error > log_total + math.log(_UNTRUSTED)), Status.INACCURATE
