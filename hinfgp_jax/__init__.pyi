@@ -1,5 +1,6 @@
 from . import controllers as controllers
 from . import etfe as etfe
+from . import export as export
 from . import goals as goals
 from . import kernels as kernels
 from . import multipliers as multipliers
@@ -16,6 +17,7 @@ from .control.bounds import instability_bound as instability_bound
 from .control.bounds import sensitivity_bound as sensitivity_bound
 from .control.bounds import sensitivity_peak as sensitivity_peak
 from .control.bounds import small_gain_bound as small_gain_bound
+from .control.experiments import next_frequencies as next_frequencies
 from .control.loop import UncertainPlant as UncertainPlant
 from .control.tuning import tune as tune
 from .data import FrequencyData as FrequencyData

@@ -237,7 +237,7 @@ class Series(AbstractController):
         return functools.reduce(operator.mul, systems)
 
     def __repr__(self) -> str:
-        return " * ".join(map(repr, self.parts))
+        return " * ".join(map(_describe, self.parts))
 
 
 def _with_dt(controller: Any, dt: float) -> Any:
@@ -254,6 +254,13 @@ def _with_dt(controller: Any, dt: float) -> Any:
         return node
 
     return jax.tree.map(bind, controller, is_leaf=lambda node: isinstance(node, _AbstractBlock))
+
+
+def _describe(controller: Any) -> str:
+    """With the values of a user's arrays, which Equinox's `repr` leaves out."""
+    if type(controller).__repr__ is eqx.Module.__repr__:
+        return eqx.tree_pformat(controller, short_arrays=False, width=10_000)
+    return repr(controller)
 
 
 def _as_part(part: Any) -> Any:

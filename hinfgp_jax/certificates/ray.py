@@ -19,20 +19,37 @@ from hinfgp_jax.certificates.region import (
     AbstractSlice,
     Scalar,
     floored_covariance,
-    variance_with_slope,
 )
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.moments import EPS
 from hinfgp_jax.timebase import on_circle
+
+_LONGEST_CUT = 0.03
+"""As a share of the angle over which the process is smooth."""
+# Between the cuts, this share of the variance of Re f is added to Im f. A process that is one
+# random number times a known system then crosses the axis in a spike that float64 can resolve.
+_THINNEST = 1e-10
 
 
 class RaySlice(AbstractSlice):
+    """`tracked` holds the covariance of `(Re f, Im f)`, and then their correlation.
+
+    Where a thin ellipse sweeps across the real axis between two nodes, the correlation jumps.
+    """
+
     scaled_rate: Scalar
+    regression: Scalar
+    """Of `Re f` on `Im f`, or 0 within the cuts."""
 
     def rate(self, position: ArrayLike) -> Scalar:
         return self.scaled_rate
 
-    def least_distance(self, defects: Float[Array, " 1"]) -> Scalar:
-        return self.margin / jnp.sqrt(1 + defects[0] / self.tracked[0, 0])
+    def least_distance(self, defects: Float[Array, " 4"]) -> Scalar:
+        (xx, _, yy, correlation), slope = self.tracked[0], abs(self.regression)
+        growth = defects[0] + slope * (2 * defects[1] + slope * defects[2])
+        growth += xx * defects[3] * (2 * abs(correlation) + defects[3])
+        total = xx + yy + defects[0] + defects[2]
+        return jax.lax.rsqrt(jnp.minimum(self.margin**-2 + growth, total))
 
     def log_pointwise(self) -> Scalar:
         return jnp.array(LOG_ZERO)  # a ray has no area
@@ -52,7 +69,7 @@ class RayRegion(AbstractRegion):
         smooth = jnp.min(abs(ends[:, None] - poles[None]), axis=1, initial=1.0)
         smooth = jnp.minimum(smooth, jnp.sqrt(value / slope))
         # The half-plane's excess grows as the cut squared, and that of the floor as its inverse.
-        self.cuts = jnp.minimum(jnp.cbrt(jnp.sqrt(floor / slope) * smooth**2), 1.5)
+        self.cuts = smooth * jnp.minimum(jnp.cbrt(jnp.sqrt(floor / slope) / smooth), _LONGEST_CUT)
 
     def edges(self) -> Float[Array, " 4"]:
         return jnp.array([0, self.cuts[0], jnp.pi - self.cuts[1], jnp.pi])
@@ -62,10 +79,11 @@ class RayRegion(AbstractRegion):
 
     def slice(self, angle: Scalar, panel_middle: Scalar) -> RaySlice:
         covariance, roundoff = _covariance(self.gp, on_circle(angle))
-        (xx, xy, xu, xv), (_, yy, _, yv) = covariance[:2]
+        (xx, xy, xu, xv), (_, yy, yu, yv) = covariance[:2]
         uu, vv = covariance[2, 2], covariance[3, 3]
         at_start, at_end = panel_middle < self.cuts[0], panel_middle > jnp.pi - self.cuts[1]
         near_end = at_start | at_end
+        yy, yv = yy + _THINNEST * xx, yv + _THINNEST * xu
         # The variance of Re f: alone near the ends, and given Im f = 0 between them.
         variance = jnp.where(near_end, xx, jnp.maximum(xx - xy**2 / yy, 1e-15 * xx))
         exact_margin = variance**-0.5
@@ -81,12 +99,18 @@ class RayRegion(AbstractRegion):
 
         density = jnp.exp(jnp.minimum(margin**2 - exact_margin**2, 2.0) / 2)
         noise = (1 + margin**2) * roundoff * (1 / variance + jnp.where(near_end, 0, 1 / yy))
+        # Rounding the angle matters too, where Im f passes through 0 quickly.
+        noise += jnp.where(near_end, 0, 4 * EPS * (1 + margin**2) * jnp.sqrt(vv / yy))
+        scale = jnp.where(near_end, 0, jax.lax.rsqrt(xx) * jax.lax.rsqrt(yy))
+        turning = xv + yu - xy * (xu / xx + yv / yy)
+        tracked = [[xx, xy, yy, scale * xy], [2 * xu, xv + yu, 2 * yv, scale * turning]]
         return RaySlice(
             margin=margin,
             noise=jax.lax.stop_gradient(noise),
-            tracked=variance_with_slope(covariance)[:, None],
+            tracked=jnp.array(tracked),
             empty=jnp.array(False),
             scaled_rate=density * jnp.where(near_end, half_plane, ray),
+            regression=jax.lax.stop_gradient(jnp.where(near_end, 0, xy / yy)),
         )
 
 

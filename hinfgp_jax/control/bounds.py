@@ -4,6 +4,8 @@ Each checks that the controller stabilises the mean plant. The pieces are compil
 that outside `jit` all certificates of one loop share them.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -25,6 +27,7 @@ from hinfgp_jax.certificates.levels import least_level
 from hinfgp_jax.certificates.quadric import QuadricRegion
 from hinfgp_jax.certificates.ray import RayRegion
 from hinfgp_jax.certificates.region import Scalar
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.control.loop import Loop, close_loop
 from hinfgp_jax.control.peaks import PeakLimit, Transfer, disk_transfer, named_transfer
 from hinfgp_jax.control.winding import Nominal, nominal_stability
@@ -47,12 +50,7 @@ def instability_bound(
         controller: A proper system, a number, or a module with `to_lti()`. It may be unstable.
         rtol, max_panels: As for `excursion_bound`.
     """
-    loop = close_loop(plant, controller)
-    nominal = nominal_stability(loop)
-    return with_retry(
-        lambda accuracy: _conclude(loop.gp, nominal, _ray(loop, nominal.poles, accuracy)),
-        Accuracy(rtol, max_panels),
-    )
+    return certify_loop(close_loop(plant, controller), Accuracy(rtol, max_panels))
 
 
 def small_gain_bound(
@@ -92,7 +90,7 @@ def sensitivity_bound(
     loop = close_loop(plant, controller)
     transfer = named_transfer(loop.gp, function, weight)
     peak = checked_positive("peak", peak)
-    return peak_certificate(loop, transfer, peak, band, Accuracy(rtol, max_panels))
+    return certify_loop(loop, Accuracy(rtol, max_panels), (transfer, peak), band)
 
 
 def disk_margin_bound(
@@ -109,7 +107,7 @@ def disk_margin_bound(
     The disk margin is `1 / max |S + (skew - 1) / 2|`, as in python-control's `disk_margins`.
     """
     loop, peak = close_loop(plant, controller), 1 / checked_positive("margin", margin)
-    return peak_certificate(loop, disk_transfer(skew), peak, None, Accuracy(rtol, max_panels))
+    return certify_loop(loop, Accuracy(rtol, max_panels), (disk_transfer(skew), peak))
 
 
 def sensitivity_peak(
@@ -139,16 +137,23 @@ def sensitivity_peak(
     )
 
 
-def peak_certificate(
-    loop: Loop, transfer: Transfer, peak: Scalar, band: Any, accuracy: Accuracy
+def certify_loop(
+    loop: Loop,
+    accuracy: Accuracy,
+    limit: tuple[Transfer, Scalar] | None = None,
+    band: Any = None,
+    run: Callable[..., Any] = operator.call,
 ) -> Certificate:
-    nominal = nominal_stability(loop)
-    region = band_region(loop.gp, PeakLimit(loop, transfer, peak, nominal.poles), band)
+    """Of instability, or of a transfer's passing a peak. `run` calls each compiled piece."""
+    nominal = run(nominal_stability, loop)
 
     def compute(accuracy: Accuracy) -> tuple[Certificate, Array]:
-        # A curve can go round the forbidden disk without entering it, and is then unstable.
-        unstable = _ray(loop, nominal.poles, accuracy)
-        return _conclude(loop.gp, nominal, _integrate(region, accuracy), unstable)
+        # A curve can go round a forbidden disk without entering it, and is then unstable.
+        bounds = [run(_ray, loop, nominal.poles, accuracy)]
+        if limit is not None:
+            region = band_region(loop.gp, PeakLimit(loop, *limit, nominal.poles), band)
+            bounds.insert(0, run(_integrate, region, accuracy))
+        return run(_conclude, loop.gp, nominal, *bounds)
 
     return with_retry(compute, accuracy)
 
@@ -171,15 +176,15 @@ def _relative_error(loop: Loop, poles: Poles) -> GP:
     return loop.gp._replace(kernel=Filtered(loop.gp.kernel, _ErrorGain(loop, poles)), mean=None)
 
 
-_integrate = eqx.filter_jit(integrate)
+_integrate = jit(integrate)
 
 
-@eqx.filter_jit
+@jit
 def _ray(loop: Loop, poles: Poles, accuracy: Accuracy) -> Bound:
     return integrate(RayRegion(_relative_error(loop, poles)), accuracy)
 
 
-@eqx.filter_jit
+@jit
 def _conclude(
     gp: GP, nominal: Nominal, bound: Bound, other: Bound | None = None
 ) -> tuple[Certificate, Array]:
@@ -187,7 +192,7 @@ def _conclude(
     return bound.certificate(gp), bound.status
 
 
-@eqx.filter_jit
+@jit
 def _least_peak(
     region: QuadricRegion, unstable: Bound, risk: Scalar, accuracy: Accuracy
 ) -> tuple[Scalar, Array]:

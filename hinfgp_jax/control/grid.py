@@ -6,14 +6,15 @@ Nothing is claimed from a grid. It guides searches, whose answers are then certi
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax.control.compiling import run_seldom
 from hinfgp_jax.control.loop import Loop
 from hinfgp_jax.control.winding import nominal_stability
+from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems import Point
 from hinfgp_jax.timebase import on_circle
 
@@ -55,7 +56,9 @@ def from_position(position: Any) -> Any:
 def survey(loop: Loop, features: Complex[np.ndarray, " features"]) -> Survey:
     """`features` are further poles or zeros to resolve."""
     known = [] if loop.nominal is None else [loop.nominal.poles()]
-    poles = np.concatenate([np.asarray(x) for x in (_poles_of(loop.gp), features, *known)])
+    poles = np.concatenate(
+        [np.asarray(x) for x in (run_seldom(GP._poles, loop.gp), features, *known)]
+    )
     corners = np.log(abs(1 - poles) + 1e-300) - np.log(abs(1 + poles) + 1e-300)
     corners = np.append(corners[abs(corners) < _FARTHEST], 0.0)
     even = np.linspace(corners.min() - BELOW, corners.max() + ABOVE, _CHUNK)
@@ -68,7 +71,7 @@ def make_grid(loop: Loop, plant: Survey, size: int | None = None) -> Grid:
     """With a `size`, the grid also resolves the mean closed loop."""
     positions = plant.position
     if size is not None:
-        positions = _with_poles(positions, np.asarray(nominal_stability(loop).poles))
+        positions = _with_poles(positions, np.asarray(run_seldom(nominal_stability, loop).poles))
     values = _evaluate(loop, from_position(positions))
     scale = abs(values.response) + values.std + 1e-300
     steps = (abs(np.diff(values.response)) + abs(np.diff(values.std))) / (scale[1:] + scale[:-1])
@@ -108,11 +111,10 @@ class _Values(NamedTuple):
 def _evaluate(loop: Loop, angles: np.ndarray) -> _Values:
     """In chunks of one size, so that it compiles once."""
     chunks = np.pad(angles, (0, -len(angles) % _CHUNK), "edge").reshape(-1, _CHUNK)
-    parts = [_on_chunk(loop, chunk) for chunk in chunks]
+    parts = [run_seldom(_on_chunk, loop, chunk) for chunk in chunks]
     return _Values(*(np.concatenate(x)[: len(angles)] for x in zip(*parts, strict=True)))
 
 
-@eqx.filter_jit
 def _on_chunk(loop: Loop, angles: Float[Array, " chunk"]) -> _Values:
     def at(z: Point) -> _Values:
         gp, ((known, gain), den) = loop.gp, loop.plant_fraction(z)
@@ -128,8 +130,3 @@ def _on_chunk(loop: Loop, angles: Float[Array, " chunk"]) -> _Values:
         )
 
     return jax.vmap(at)(on_circle(angles))
-
-
-@eqx.filter_jit
-def _poles_of(gp: Any) -> Array:
-    return gp._poles()

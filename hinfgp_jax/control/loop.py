@@ -93,17 +93,24 @@ def plant_gp(plant: Any) -> GP:
 def close_loop(plant: Any, controller: Any) -> Loop:
     gp = plant_gp(plant)
     lti = _proper(_with_dt(controller, gp.dt), gp.dt, "controller")
+    # One shape, whichever leading coefficients happen to be 0, saves compiling again.
+    lti = eqx.tree_at(lambda x: x.num, lti, jnp.pad(lti.num, (len(lti.den) - len(lti.num), 0)))
     if isinstance(plant, UncertainPlant):
-        return Loop(gp, balanced(lti, gp), balanced(plant.nominal, gp), plant.multiplicative)
-    return Loop(gp, balanced(lti, gp), None, False)
+        return Loop(
+            gp,
+            _balanced(lti, gp.omega_ref),
+            _balanced(plant.nominal, gp.omega_ref),
+            plant.multiplicative,
+        )
+    return Loop(gp, _balanced(lti, gp.omega_ref), None, False)
 
 
 @eqx.filter_jit
-def balanced(lti: LTI, gp: GP) -> Rational:
+def _balanced(lti: LTI, omega_ref: Float[Array, ""]) -> Rational:
     """Scaled by a power of 2, so that high powers of its denominator stay within float64."""
-    size = abs(Rational(lti, gp.omega_ref).fraction(jnp.array(0.3141 + 1.2718j))[1])
+    size = abs(Rational(lti, omega_ref).fraction(jnp.array(0.3141 + 1.2718j))[1])
     scale = jnp.ldexp(1.0, -jnp.frexp(jax.lax.stop_gradient(size))[1])
-    return Rational(jax.tree.map(lambda x: scale * x, lti), gp.omega_ref)
+    return Rational(jax.tree.map(lambda x: scale * x, lti), omega_ref)
 
 
 def _proper(system: Any, dt: float, name: str) -> LTI:

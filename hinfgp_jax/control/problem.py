@@ -1,6 +1,7 @@
 """Checks what `tune` was asked, and poses it as a `Program`."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,7 +69,7 @@ def pose(plant: Any, controller: Any, objective: Any, limits: Any) -> Problem:
     gp = plant_gp(plant)
     controller = controllers._with_dt(controller, gp.dt)
     loop, structure = close_loop(plant, controller), Structure(controller)
-    requirements, functions = _sort_limits(goals.Peak(2.0) if limits is None else limits, gp)
+    requirements, functions = sort_limits(limits, gp)
     if objective is None:
         objective = _default_objective(controller, requirements)
     own = as_requirement(objective, gp)
@@ -83,9 +84,7 @@ def pose(plant: Any, controller: Any, objective: Any, limits: Any) -> Problem:
         raise ValueError("limits must hold a goal with a risk, such as goals.Stable(1e-4)")
 
     energies = _energies(objective, gp)
-    transfers = [*energies, *(x.transfer for x in requirements)]
-    features = [x.weight.poles() for x in transfers if x is not None and x.weight is not None]
-    plant_survey = survey(loop, np.concatenate([np.zeros(0), *features]))
+    plant_survey = survey(loop, weight_poles([*energies, *(x.transfer for x in requirements)]))
     if not np.isfinite(plant_survey.response + plant_survey.std).all():
         raise ValueError("plant must have a finite mean and variance at every frequency")
     cost: Any
@@ -122,7 +121,14 @@ def band_positions(requirement: Requirement, gp: GP) -> np.ndarray | None:
     return to_position(np.asarray(angles))
 
 
-def _sort_limits(limits: Any, gp: GP) -> tuple[list[Requirement], list[Any]]:
+def weight_poles(transfers: Iterable[Transfer | None]) -> np.ndarray:
+    weights = [x.weight for x in transfers if x is not None and x.weight is not None]
+    return np.concatenate([np.zeros(0), *(weight.poles() for weight in weights)])
+
+
+def sort_limits(limits: Any, gp: GP) -> tuple[list[Requirement], list[Any]]:
+    """Into those that have a risk, and a user's functions."""
+    limits = goals.Peak(2.0, risk=0.01) if limits is None else limits
     requirements, functions = [], []
     for limit in limits if isinstance(limits, list | tuple) else [limits]:
         requirement = as_requirement(limit, gp)

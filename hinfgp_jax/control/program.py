@@ -97,6 +97,13 @@ class Program(eqx.Module):
         gain = loop.numerators[:, 1, 0] / loop.numerators[:, 0, 0]
         return Probe(jnp.concatenate(rows), loop.has_turns(exact.order), gain, level)
 
+    def jacobian(self, x: Float[Array, " variables"]) -> Float[Array, "rows variables"]:
+        return jax.jacfwd(lambda x: self.probe(x).constraints)(x)
+
+    def cost(self, x: Float[Array, " variables"]) -> tuple[Array, Array]:
+        """With its gradient."""
+        return jax.value_and_grad(lambda x: self.objective(self, self.split(x)))(x)
+
 
 def _peak_clearance(
     loop: surrogate.GridLoop, numerator: Array, term: Term, radius: Array, variables: Variables
@@ -162,38 +169,3 @@ class UsersCost(eqx.Module):
         if cost.ndim:
             raise ValueError(f"objective must return one number, got shape {cost.shape}")
         return cost
-
-
-class Compiled:
-    """A program's functions of `x`. The program is flattened once, as they are called often."""
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        arrays, rest = eqx.partition(program, eqx.is_array)
-        self._arrays, tree = jax.tree.flatten(arrays)
-        leaves, rest_tree = jax.tree.flatten(rest)
-        self._static = (tree, rest_tree, tuple(leaves))
-
-    def probe(self, x: Any) -> Probe:
-        return jax.device_get(_run(Program.probe, self._static, self._arrays, x))
-
-    def jacobian(self, x: Any) -> Any:
-        return jax.device_get(_run(_jacobian, self._static, self._arrays, x))
-
-    def cost(self, x: Any) -> tuple[Any, Any]:
-        """With its gradient."""
-        return jax.device_get(_run(_cost, self._static, self._arrays, x))
-
-
-def _jacobian(program: Program, x: Array) -> Array:
-    return jax.jacfwd(lambda x: program.probe(x).constraints)(x)
-
-
-def _cost(program: Program, x: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda x: program.objective(program, program.split(x)))(x)
-
-
-@jax.jit(static_argnums=(0, 1))
-def _run(function: Callable[[Program, Array], Any], static: Any, arrays: Any, x: Array) -> Any:
-    tree, rest_tree, leaves = static
-    return function(eqx.combine(tree.unflatten(arrays), rest_tree.unflatten(leaves)), x)

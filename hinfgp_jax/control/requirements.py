@@ -8,7 +8,8 @@ from hinfgp_jax import goals
 from hinfgp_jax.certificates.certificate import Certificate
 from hinfgp_jax.certificates.constraints import GainLimit, band_region
 from hinfgp_jax.certificates.integrator import Accuracy
-from hinfgp_jax.control.bounds import instability_bound, peak_certificate
+from hinfgp_jax.control.bounds import certify_loop
+from hinfgp_jax.control.compiling import run_seldom
 from hinfgp_jax.control.loop import close_loop
 from hinfgp_jax.control.peaks import Transfer, disk_transfer, named_transfer
 from hinfgp_jax.process.gp import GP
@@ -51,14 +52,16 @@ class Requirement:
         return replace(self, level=level)
 
     def certify(self, plant: Any, controller: Any) -> Certificate:
-        if self.transfer is None:
-            return instability_bound(plant, controller)
-        loop, peak = close_loop(plant, controller), checked_positive("peak", self.peak)
-        return peak_certificate(loop, self.transfer, peak, self.band, Accuracy())
+        peak = checked_positive("peak", self.peak)
+        limit = None if self.transfer is None else (self.transfer, peak)
+        return certify_loop(close_loop(plant, controller), Accuracy(), limit, self.band, run_seldom)
+
+    def instability(self, plant: Any, controller: Any) -> float:
+        return float(replace(self, transfer=None).certify(plant, controller).probability)
 
     def best_level(self, plant: Any, controller: Any) -> float | None:
         """The best level that is certified, by bisection from the present one; or `None`."""
-        if self.level is None or instability_bound(plant, controller).probability > self.risk:
+        if self.level is None or self.instability(plant, controller) > self.risk:
             return None
         start, harder = self.level, -1 if self.kind == "peak" else 1
         most = nyquist(plant.dt) if self.kind == "edge" else math.inf

@@ -8,6 +8,7 @@ import numpy as np
 
 from hinfgp_jax.certificates.certificate import Certificate
 from hinfgp_jax.control.requirements import Requirement
+from hinfgp_jax.controllers import _describe
 from hinfgp_jax.lti import as_lti
 from hinfgp_jax.parameters import hyperparameters
 
@@ -18,6 +19,8 @@ class Outcome:
     certificate: Certificate
     closest: float | None = None
     """If it is not met: the best level that is certified at its risk, if there is one."""
+    instability: float | None = None
+    """If it is not met: the bound on instability alone."""
 
     @property
     def used(self) -> float:
@@ -33,6 +36,7 @@ class Outcome:
             "met": self.used <= 1,
             "probability": float(certificate.probability),
             "closest": self.closest,
+            "instability": self.instability,
             "critical_frequency": float(certificate.critical_frequency),
             "extrapolated": bool(certificate.extrapolated),
             "reason": None if certificate.ok else certificate.reason,
@@ -49,7 +53,11 @@ class Outcome:
         text += f"probability <= {certificate.probability:.3g}"
         text += f", critical at {certificate.critical_frequency:.4g} rad/s"
         text += ", outside the measured band" * bool(certificate.extrapolated)
-        return text + ("" if self.closest is None else f"; it reaches {self.closest:.4g}")
+        if self.closest is not None:
+            return text + f"; it reaches {self.closest:.4g}"
+        if self.instability is not None and requirement.transfer is not None:
+            return text + f"; the bound on instability alone is {self.instability:.3g}"
+        return text
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,7 +96,7 @@ class Tuning:
             "objective": self.objective,
             "value": self.value,
             "controller": {
-                "description": repr(self.controller),
+                "description": _describe(self.controller),
                 "parameters": parameters,
                 "num": np.asarray(lti.num).tolist(),
                 "den": np.asarray(lti.den).tolist(),
@@ -102,8 +110,8 @@ class Tuning:
         if not self.feasible:
             verdict = "No controller was found that meets every limit. This one came closest."
         value = "none is certified" if self.value is None else f"{self.value:.5g}"
-        lines = [verdict, f"controller: {self.controller!r}", f"{self.objective}: {value}"]
+        lines = [verdict, f"controller: {_describe(self.controller)}", f"{self.objective}: {value}"]
         return "\n".join(lines + list(map(str, self._outcomes)))
 
     def __repr__(self) -> str:
-        return f"Tuning({self.controller!r}, {'feasible' if self.feasible else 'NOT feasible'})"
+        return f"Tuning({_describe(self.controller)}, {'feasible' if self.feasible else 'NOT feasible'})"

@@ -1,5 +1,6 @@
 """Finds stabilising starts, and solves a `Program` from them with SciPy's SLSQP."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -7,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
+from hinfgp_jax.control.compiling import Often
 from hinfgp_jax.control.loop import plant_gp
-from hinfgp_jax.control.program import BANDS, Compiled, Probe, Program
+from hinfgp_jax.control.program import BANDS, Probe, Program
 from hinfgp_jax.control.proposals import Proposals
 from hinfgp_jax.timebase import to_angle
 
@@ -33,7 +35,10 @@ class Candidate(NamedTuple):
 
 class Search:
     def __init__(self, program: Program, proposals: Proposals) -> None:
-        self.program, self.compiled, self.proposals = program, Compiled(program), proposals
+        self.program, self.proposals, run = program, proposals, Often(program)
+        self._probe, self._jacobian, self._cost_and_slope = (
+            functools.partial(run, f) for f in (Program.probe, Program.jacobian, Program.cost)
+        )
         size, count = program.structure.size, BANDS * len(program.terms)
         self.level, self.excess = size, slice(size + 1, size + 3)
         position = np.asarray(program.grid.position)
@@ -51,7 +56,7 @@ class Search:
         crossovers = np.asarray(to_angle(self.proposals.crossovers, gp.dt, gp.omega_ref))
         shapes = []
         for index, first in enumerate(np.searchsorted(angle, crossovers).clip(2, len(angle) - 2)):
-            gain = abs(self.compiled.probe(self._vector(self.proposals.raw[index])).loop_gain)
+            gain = abs(self._probe(self._vector(self.proposals.raw[index])).loop_gain)
             sizes = np.array([1, 2, 8]) * [gain[first], *[gain[first:].max()] * 2]
             factors = np.outer(1 / sizes[np.isfinite(sizes) & (sizes > 0)], [1, -1]).ravel()
             raws = [self.proposals.raw[index], *(self.proposals.scaled(index, x) for x in factors)]
@@ -94,7 +99,7 @@ class Search:
         """One run in freshly scaled variables: its best point, and how much better that is."""
         excess = np.zeros(len(start))
         excess[self.excess] = 1
-        cost = (lambda x: (excess @ x, excess)) if meeting else self.compiled.cost
+        cost = (lambda x: (excess @ x, excess)) if meeting else self._cost_and_slope
         free = meeting | (excess == 0)
         scale = self._scale(start)[free]
         first_cost, gradient = cost(start)
@@ -110,7 +115,7 @@ class Search:
         def values(y: Vector) -> tuple[float, Any, Any]:
             if y.tobytes() not in seen:
                 x = point(y)
-                rows, (value, slope) = _rows(self.compiled.probe(x)), cost(x)
+                rows, (value, slope) = _rows(self._probe(x)), cost(x)
                 value = (value - first_cost) / unit
                 if rows.max() <= -_UNSTABLE or not np.isfinite(value):
                     value = _UNSTABLE * _REACH * len(y)
@@ -130,7 +135,7 @@ class Search:
             constraints={
                 "type": "ineq",
                 "fun": lambda y: values(y)[2],
-                "jac": lambda y: np.nan_to_num(self.compiled.jacobian(point(y)))[:, free] * scale,
+                "jac": lambda y: np.nan_to_num(self._jacobian(point(y)))[:, free] * scale,
             },
             options={"maxiter": _ITERATIONS, "ftol": 1e-6},
         )
@@ -139,18 +144,18 @@ class Search:
 
     def _scale(self, x: Vector) -> Vector:
         """Steps that change no clearance by more than 1. Logarithms move by 1 at most."""
-        sensitivity = np.nan_to_num(abs(self.compiled.jacobian(x))).max(axis=0)
+        sensitivity = np.nan_to_num(abs(self._jacobian(x))).max(axis=0)
         sensitivity = np.where(self.is_linear, sensitivity, np.maximum(sensitivity, 1))
         return 1 / np.where(sensitivity > 0, sensitivity, 1 / np.where(x == 0, 1, abs(x)))
 
     def _screen(self, raw: Float[np.ndarray, " size"]) -> Candidate | None:
         x = self._vector(raw)
-        probe = self.compiled.probe(x)
+        probe = self._probe(x)
         if not probe.stable:
             return None
         if probe.level:
             x[self.level] = np.clip(probe.level, self.low[self.level], self.high[self.level])
-            probe = self.compiled.probe(x)
+            probe = self._probe(x)
         shortfall = max(-_rows(probe).min(), 0)
         return Candidate(shortfall, math.nan, x) if shortfall < _UNSTABLE else None
 
@@ -162,11 +167,11 @@ class Search:
         return np.repeat(-special.ndtri_exp(log_tails), BANDS)
 
     def _cost(self, x: Vector) -> float:
-        cost = float(self.compiled.cost(x)[0])
+        cost = float(self._cost_and_slope(x)[0])
         return cost if math.isfinite(cost) else math.inf
 
     def _violation(self, x: Vector) -> float:
-        return max(-float(_rows(self.compiled.probe(x)).min()), 0.0)
+        return max(-float(_rows(self._probe(x)).min()), 0.0)
 
 
 def _rows(probe: Probe) -> Float[np.ndarray, " rows"]:

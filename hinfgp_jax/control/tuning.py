@@ -162,6 +162,9 @@ def _report(problem: Problem, attempt: _Attempt) -> Tuning:
         value = value if math.isfinite(value) else None
     for index, outcome in enumerate(outcomes):
         if outcome.used > 1:
-            closest = outcome.requirement.best_level(plant, controller)
-            outcomes[index] = replace(outcome, closest=closest)
+            outcomes[index] = replace(
+                outcome,
+                closest=outcome.requirement.best_level(plant, controller),
+                instability=outcome.requirement.instability(plant, controller),
+            )
     return Tuning(controller, attempt.feasible, name, value, tuple(outcomes))

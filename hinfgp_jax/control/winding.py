@@ -7,7 +7,6 @@ around 0. Panels are split until the slopes show that no step between nodes can 
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -15,6 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from hinfgp_jax.certificates.certificate import Bound, Status
 from hinfgp_jax.certificates.gradients import stop_gradient
 from hinfgp_jax.certificates.integrator import seed_panels
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.control.loop import Loop
 from hinfgp_jax.kernels.base import with_slope
 from hinfgp_jax.process.moments import EPS
@@ -53,7 +53,7 @@ class _Walk(NamedTuple):
     rounds: Int[Array, ""]
 
 
-@eqx.filter_jit
+@jit
 def nominal_stability(loop: Loop) -> Nominal:
     loop = stop_gradient(loop)
     open_poles = loop.gp._poles()
