@@ -3,7 +3,7 @@
 Tap `t` of a group has the standard deviation `scale * exp(-t / length)`: the geometric kernel.
 """
 
-from functools import cache, partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from hinfgp_jax.compiling import jit
 from hinfgp_jax.identification.layout import Layout
 from hinfgp_jax.identification.linear import integrate_out
 from hinfgp_jax.identification.sections import AnyArray
@@ -56,7 +57,7 @@ def tuned(
     return np.asarray(found), bool(converged)
 
 
-@partial(jax.jit, static_argnames="taps")
+@jit
 def _maximize(
     problem: Float[Array, "weights weights+1"],
     start: Float[Array, "inputs groups 2"],

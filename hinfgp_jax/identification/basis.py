@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from hinfgp_jax.identification.sections import laguerre_banks, pole_pairs, powers
+from hinfgp_jax.identification.sections import laguerre_banks, pole_pairs, powers, reciprocal
 from hinfgp_jax.kernels.base import AbstractFeatureKernel
 from hinfgp_jax.systems import Point, Poles
 
@@ -28,8 +28,9 @@ class ModalBasis(AbstractFeatureKernel):
     continuous: bool = eqx.field(static=True)
 
     def features(self, z: Point) -> Complex[Array, " rank"]:
-        all_pass = jnp.prod((1 - self.delay_poles.conj() * z) / (z - self.delay_poles))
-        log_all_pass = jnp.log(jnp.where(all_pass == 0, 1e-300, all_pass))
+        poles = self.delay_poles
+        all_pass = jnp.prod((1 - poles.conj() * z) * reciprocal(z - poles))
+        delay = jnp.exp(self.delay_repeats * jnp.log(jnp.where(all_pass == 0, 1e-300, all_pass)))
         # A lead tap that would precede the input has no weight, but must stay causal all the same.
         reach = jnp.arange(1, self.lead_taps + 1) <= self.delay_repeats
         parts = [
@@ -38,7 +39,7 @@ class ModalBasis(AbstractFeatureKernel):
             jnp.ones(1),
             pole_pairs(z, self.mode_poles, self.continuous, self.doubled).ravel(),
         ]
-        return jnp.exp(self.delay_repeats * log_all_pass) * jnp.concatenate(parts)
+        return delay * jnp.concatenate(parts)
 
     def poles(self) -> Poles:
         # A bank's high powers turn as fast near its corner as a pole that much closer to the circle.

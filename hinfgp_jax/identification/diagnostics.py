@@ -12,6 +12,7 @@ from hinfgp_jax.identification.search import unstable_rival
 _DECISIVE = 8.0  # log odds
 _MATERIAL = 0.03  # of the response
 _FEW_LINES = 10
+_AT_REST = " If the record starts and ends at rest, as after an impact, set period to its length."
 
 
 def standardized_residuals(fit: Fit) -> Complex[np.ndarray, " n"]:
@@ -71,6 +72,9 @@ def _instability(fit: Fit, suspect: bool) -> str | None:
     # Precise data show every small flaw of an instrument as a trace of anticausality.
     level = fit.layout.level(abs(fit.lines.axis.to_s(found.poles)))[0]
     material = found.novelty.max(0) > (_MATERIAL * level) ** 2
+    # A tone, such as mains hum, looks like a narrow pole on either side.
+    s = fit.lines.axis.to_s(found.poles)
+    material &= fit.lines.is_sweep | (s.real > 2 * fit.lines.spacing(s.imag))
     odds = found.log_odds[material].max(initial=-np.inf) - max(scan(fit).log_odds.max(), 0)
     if odds < _DECISIVE and not ((suspect or odds > 0) and _unstable_rival_wins(fit)):
         return None
@@ -108,7 +112,7 @@ def _excitation(fit: Fit) -> str | None:
         return (
             f"{subject} too few frequencies ({excited}) to tell the plant from the noise. "
             "The error bars rest mostly on the prior."
-        )
+        ) + _AT_REST * bool(len(lines.transients))
     if lines.is_sweep:
         return None
     strengths = np.linalg.svd(lines.u.view(float), compute_uv=False)
@@ -118,7 +122,7 @@ def _excitation(fit: Fit) -> str | None:
         return (
             f"The input excites little outside {_hertz(fit, lowest)} to {_hertz(fit, highest)}. "
             "The model there rests on the prior."
-        )
+        ) + _AT_REST * bool(len(lines.transients))
     return None
 
 

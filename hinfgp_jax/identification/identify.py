@@ -1,6 +1,7 @@
 """From measurements to a posterior, with no settings."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +14,11 @@ from hinfgp_jax.identification import diagnostics, posterior
 from hinfgp_jax.identification.delay import rough_delays
 from hinfgp_jax.identification.model import Fit
 from hinfgp_jax.identification.noise import Form
-from hinfgp_jax.identification.observations import from_records, from_sweeps
+from hinfgp_jax.identification.observations import from_records, from_sweeps, skipped_samples
 from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
 from hinfgp_jax.identification.scan import separation
 from hinfgp_jax.identification.search import Outcome, Report, search
+from hinfgp_jax.identification.spikes import repaired
 from hinfgp_jax.process.evidence import as_experiments
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
@@ -25,6 +27,8 @@ from hinfgp_jax.validation import is_traced, require_float64
 
 _MOST_LINES = 1_000_000
 _MOST_CHANNELS = 24  # inputs and unknown initial states, for one output
+_SAME_MODE = 0.4  # poles about a half-width apart
+_REPAIRS = 2  # large spikes can mask smaller ones
 _DELAY_MARGIN = 4  # samples by which the search may shorten the delay of an aligned record
 
 
@@ -54,15 +58,23 @@ def identify(
     first = experiments[0]
     is_sweep = isinstance(first, FrequencyData)
     entries = list(np.ndindex(first.response.shape[1:] if is_sweep else first.y.shape[1:]))
-    parts = []
-    with tqdm(entries, desc="identify", unit="channel", disable=not progress) as bar:
+    fit_part = _fit_sweeps if is_sweep else _fit_records
+    bar = tqdm(entries, desc="identify", unit="channel", disable=not progress)
 
-        def report(fit: Fit) -> None:
-            bar.set_postfix(modes=len(fit.model.poles), lines=len(fit.lines))
+    def report(fit: Fit) -> None:
+        bar.set_postfix(modes=len(fit.model.poles), lines=len(fit.lines))
 
-        for entry in bar:
-            parts.append((_fit_sweeps if is_sweep else _fit_records)(experiments, entry, report))
-    return _assemble(parts, entries, first)
+    with bar, _one_blas_thread():
+        return _assemble([fit_part(experiments, entry, report) for entry in bar], entries, first)
+
+
+def _one_blas_thread() -> AbstractContextManager:
+    """NumPy and SciPy each keep a pool of threads, and on small matrices the pools fight."""
+    try:
+        from threadpoolctl import threadpool_limits
+    except ImportError:
+        return nullcontext()
+    return threadpool_limits(1, "blas")
 
 
 def _checked_experiments(data: Any) -> list[Any]:
@@ -110,7 +122,15 @@ def _fit_records(records: list[TimeData], entry: tuple[int, ...], report: Report
     delays = rough_delays(from_records(records, output), Form.RELATIVE)
     lags = np.maximum(delays - _DELAY_MARGIN, 0).astype(int)
     outcome = search(from_records(records, output, lags), delays, report)
-    return _Part(outcome, np.zeros(0, int))
+    skipped = [skipped_samples(record, lags) for record in records]
+    spikes = np.zeros(0, int)
+    for _ in range(_REPAIRS):
+        records, found = repaired(records, output, outcome.fit, skipped)
+        if not len(found):
+            break
+        spikes = np.union1d(spikes, found)
+        outcome = search(from_records(records, output, lags), delays, report)
+    return _Part(outcome, spikes)
 
 
 def _assemble(
@@ -176,11 +196,18 @@ def _residuals(fits: list[Fit]) -> np.ndarray:
 
 
 def _modes(fits: list[Fit]) -> tuple[Mode, ...]:
-    """Each part has its own poles. One that an earlier part already has is listed once."""
-    poles = np.zeros(0, complex)
-    for fit in fits:
-        new = [pole for pole in fit.model.poles if np.all(separation(poles, pole) > 0.4)]
-        poles = np.append(poles, new)
-    axis = fits[0].lines.axis
-    s = axis.to_s(poles) * axis.unit
-    return tuple(sorted(Mode(float(abs(x) / (2 * np.pi)), float(-x.real / abs(x))) for x in s))
+    """Each part has its own poles. One that several share is listed once, where it is strongest."""
+    found = []
+    for part, fit in enumerate(fits):
+        poles, units = fit.model.poles, fit.lines.y_unit / fit.lines.u_units
+        peaks = np.max(abs(fit.residues[: len(units)]) * units[:, None], axis=0)
+        found += zip(peaks * (1 + (poles.imag == 0)), poles, [part] * len(poles), strict=True)
+    kept: list[tuple[complex, int]] = []
+    modes = []
+    for peak, pole, part in sorted(found, key=lambda mode: -mode[0]):
+        others = np.array([other for other, owner in kept if owner != part], complex)
+        if np.all(separation(others, pole) > _SAME_MODE):
+            kept.append((pole, part))
+            s = complex(fits[0].lines.axis.to_s(np.asarray(pole))) * fits[0].lines.axis.unit
+            modes.append(Mode(abs(s) / (2 * np.pi), -s.real / abs(s), float(peak)))
+    return tuple(sorted(modes))

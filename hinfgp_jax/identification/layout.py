@@ -97,8 +97,9 @@ def _running_mean(power: Float[np.ndarray, " n"], size: int) -> Float[np.ndarray
 
 
 def _excited_lines(lines: Observations) -> np.ndarray:
-    strongest = _running_mean(lines.excitation, max(len(lines) // 10, 9)).max()
-    return np.flatnonzero(_running_mean(lines.excitation, 9) >= _EXCITED * strongest)
+    power = np.sum(lines.excitation**2, axis=0)
+    strongest = _running_mean(power, max(len(lines) // 10, 9)).max()
+    return np.flatnonzero(_running_mean(power, 9) >= _EXCITED * strongest)
 
 
 def _levels(lines: Observations) -> Float[np.ndarray, "inputs n"]:

@@ -181,11 +181,15 @@ class Fit:
     def weights(self) -> Float[np.ndarray, " weights"]:
         return self.scales * self.linear.mean
 
+    @property
+    def residues(self) -> Complex[np.ndarray, "channels modes"]:
+        pairs = self.weights[self.columns.modes].reshape(*self.model.mode_scales.shape, 2)
+        return pairs @ np.array([1, 1j])
+
     @cached_property
     def pole_effects(self) -> Float[np.ndarray, "doubles 2*modes"]:
         """The weights on the double poles that a unit move of each pole amounts to."""
-        residues = self.weights[self.columns.modes].reshape(*self.model.mode_scales.shape, 2)
-        return modes.move_effects(self.model.poles, residues @ np.array([1, 1j]))
+        return modes.move_effects(self.model.poles, self.residues)
 
     def to_joint(self, rows: Float[np.ndarray, "k columns+2"]) -> Float[np.ndarray, "k joint"]:
         """From columns to the joint unknowns: weights, moves of the poles, and of the delay."""

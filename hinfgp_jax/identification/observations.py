@@ -5,7 +5,7 @@ transient for each experiment that is not periodic, and with offsets confined to
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,8 +38,9 @@ class Observations:
     """The lines of one output, sorted by frequency and scaled to unit size.
 
     Attributes:
-        excitation: The inputs' power, without the leakage that a transient could imitate.
-        transients: Which lines each unknown initial state reaches.
+        excitation: Each input's magnitude, without the leakage that a transient could imitate.
+        experiment: Which record each line comes from.
+        unsettled: The records that have a transient.
         variance: Of the noise, if it is known.
         incoherence: Noise power over signal power, up to a factor, if coherence was measured.
         source: Each line's place in the data as given.
@@ -50,17 +51,23 @@ class Observations:
     frequency: Float[np.ndarray, " n"]
     y: Complex[np.ndarray, " n"]
     u: Complex[np.ndarray, "inputs n"]
-    excitation: Float[np.ndarray, " n"]
-    transients: Bool[np.ndarray, "transients n"]
+    excitation: Float[np.ndarray, "inputs n"]
+    experiment: Int[np.ndarray, " n"]
+    unsettled: Int[np.ndarray, " transients"]
     variance: Float[np.ndarray, " n"] | None
     incoherence: Float[np.ndarray, " n"] | None
     source: Int[np.ndarray, " n"]
     is_sweep: bool
-    y_unit: float
-    u_units: Float[np.ndarray, " inputs"]
+    y_unit: float = 1.0
+    u_units: Float[np.ndarray, " inputs"] = field(default_factory=lambda: np.ones(1))
 
     def __len__(self) -> int:
         return len(self.frequency)
+
+    @cached_property
+    def transients(self) -> Bool[np.ndarray, "transients n"]:
+        """Which lines each unknown initial state reaches."""
+        return self.experiment == self.unsettled[:, None]
 
     @cached_property
     def z(self) -> Complex[np.ndarray, " n"]:
@@ -99,9 +106,9 @@ class Observations:
             self,
             frequency=self.frequency[lines],
             y=self.y[lines],
-            u=self.u[:, lines],
-            excitation=self.excitation[lines],
-            transients=self.transients[:, lines],
+            u=np.ascontiguousarray(self.u[:, lines]),
+            excitation=self.excitation[:, lines],
+            experiment=self.experiment[lines],
             variance=None if self.variance is None else self.variance[lines],
             incoherence=None if self.incoherence is None else self.incoherence[lines],
             source=self.source[lines],
@@ -130,12 +137,12 @@ def sweep_axis(sweeps: Sequence[FrequencyData]) -> Axis:
 def from_sweeps(sweeps: Sequence[FrequencyData], entry: tuple[int, ...]) -> Observations:
     """The observations of one entry `(output, input)`, or `()` for scalar sweeps."""
 
-    def gather(field: str) -> np.ndarray | None:
+    def gather(name: str) -> np.ndarray | None:
         columns = []
         for sweep in sweeps:
-            if getattr(sweep, field) is None:
+            if getattr(sweep, name) is None:
                 return None
-            values = np.asarray(getattr(sweep, field))
+            values = np.asarray(getattr(sweep, name))
             values = values[:, *entry] if values.ndim == 3 else values
             columns.append(np.broadcast_to(values, sweep.omega.shape))
         return np.concatenate(columns)
@@ -143,17 +150,20 @@ def from_sweeps(sweeps: Sequence[FrequencyData], entry: tuple[int, ...]) -> Obse
     axis = sweep_axis(sweeps)
     omega, response, coherence = gather("omega"), gather("response"), gather("coherence")
     assert omega is not None and response is not None
-    return _normalized(
-        axis,
-        omega / axis.unit,
-        response,
-        np.ones((1, len(omega)), complex),
-        np.ones((1, len(omega))),
-        np.zeros((0, len(omega)), bool),
-        gather("variance"),
-        None if coherence is None else 1 / np.clip(coherence, 1e-3, 1 - 1e-9) - 1,
+    lines = Observations(
+        axis=axis,
+        frequency=omega / axis.unit,
+        y=response,
+        u=np.ones((1, len(omega)), complex),
+        excitation=np.ones((1, len(omega))),
+        experiment=np.zeros(len(omega), int),
+        unsettled=np.zeros(0, int),
+        variance=gather("variance"),
+        incoherence=None if coherence is None else 1 / np.clip(coherence, 1e-3, 1 - 1e-9) - 1,
+        source=np.arange(len(omega)),
         is_sweep=True,
     )
+    return _normalized(lines)
 
 
 def from_records(
@@ -171,27 +181,34 @@ def from_records(
     if not len(experiment):
         raise ValueError("the record is too short: it has no frequency between 0 and Nyquist")
     unsettled = [index for index, record in enumerate(records) if record.period is None]
-    return _normalized(
-        Axis(1 / records[0].dt, continuous=False),
-        np.concatenate(frequency),
-        np.concatenate(y),
-        np.concatenate(u, axis=1),
-        np.concatenate(tapered, axis=1),
-        experiment == np.array(unsettled, int)[:, None],
-        None if any(v is None for v in variance) else np.concatenate(variance),
-        None,
+    lines = Observations(
+        axis=Axis(1 / records[0].dt, continuous=False),
+        frequency=np.concatenate(frequency),
+        y=np.concatenate(y),
+        u=np.hstack(u),
+        excitation=np.hstack(tapered),
+        experiment=experiment,
+        unsettled=np.array(unsettled, int),
+        variance=None if variance[0] is None else np.concatenate(variance),
+        incoherence=None,
+        source=np.arange(len(experiment)),
         is_sweep=False,
     )
+    return _normalized(lines)
+
+
+def skipped_samples(record: TimeData, lags: Int[np.ndarray, " inputs"] | None) -> int:
+    """How many samples of the output aligning leaves off."""
+    return 0 if lags is None or record.period else min(int(lags.max()), len(record.y) // 2)
 
 
 def _lines(record: TimeData, output: int, lags: Int[np.ndarray, " inputs"] | None) -> tuple:
     u = np.asarray(record.u).reshape(len(record.u), -1).T
     y = np.asarray(record.y).reshape(len(record.y), -1)[:, output]
-    if lags is None or record.period:
-        lags = np.zeros(len(u), int)
-    lags = np.minimum(lags, len(y) // 2)
-    u = np.array([row[lags.max() - lag : len(y) - lag] for row, lag in zip(u, lags, strict=True)])
-    y = y[lags.max() :]
+    skip = skipped_samples(record, lags)
+    lags = np.zeros(len(u), int) if lags is None else np.minimum(lags, skip)
+    u = np.array([row[skip - lag : len(y) - lag] for row, lag in zip(u, lags, strict=True)])
+    y = y[skip:]
 
     # Distortion repeats from period to period, so only their mean counts as a measurement.
     length = record.period or len(y)
@@ -217,36 +234,20 @@ def _lines(record: TimeData, output: int, lags: Int[np.ndarray, " inputs"] | Non
     return frequency[keep], y[keep], u[:, keep], tapered[:, keep], variance
 
 
-def _normalized(
-    axis: Axis,
-    frequency: Float[np.ndarray, " n"],
-    y: Complex[np.ndarray, " n"],
-    u: Complex[np.ndarray, "inputs n"],
-    tapered: Float[np.ndarray, "inputs n"],
-    transients: Bool[np.ndarray, "transients n"],
-    variance: Float[np.ndarray, " n"] | None,
-    incoherence: Float[np.ndarray, " n"] | None,
-    *,
-    is_sweep: bool,
-) -> Observations:
-    y_unit, u_units = float(np.mean(abs(y))), np.mean(abs(u), axis=1)
+def _normalized(lines: Observations) -> Observations:
+    y_unit, u_units = float(np.mean(abs(lines.y))), np.mean(abs(lines.u), axis=1)
     if not np.all(u_units > 0):
         raise ValueError(f"input {np.argmin(u_units)} is constant, so it excites nothing")
     if y_unit == 0:
         raise ValueError("the response is zero throughout, so there is nothing to identify")
-    lines = Observations(
-        axis,
-        frequency,
-        _rounded(y / y_unit),
-        _rounded(u / u_units[:, None]),
-        _rounded(np.sum((tapered / u_units[:, None]) ** 2, axis=0)).real,
-        transients,
-        None if variance is None else _rounded(variance / y_unit / y_unit).real,
-        incoherence,
-        np.arange(len(y)),
-        is_sweep,
-        y_unit,
-        u_units,
+    lines = replace(
+        lines,
+        y=_rounded(lines.y / y_unit),
+        u=_rounded(lines.u / u_units[:, None]),
+        excitation=_rounded(lines.excitation / u_units[:, None]).real,
+        variance=None if lines.variance is None else _rounded(lines.variance / y_unit**2).real,
+        y_unit=y_unit,
+        u_units=u_units,
     )
     return lines.take(np.lexsort((lines.y.real, lines.frequency)))
 

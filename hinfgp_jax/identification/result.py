@@ -15,10 +15,14 @@ _LEVEL = 0.95
 
 
 class Mode(NamedTuple):
-    """A pair of poles, or a real pole, whose damping ratio is 1."""
+    """A pair of poles, or a real pole, whose damping ratio is 1.
+
+    `peak` is about the largest gain of this mode alone. It tells strong modes from faint ones.
+    """
 
     frequency_hz: float
     damping: float
+    peak: float
 
 
 class NoiseLevel(NamedTuple):
@@ -100,10 +104,10 @@ class Identification:
         }
         text = [f"{name:<25}{value}" for name, value in rows.items()]
         if self.modes:
-            text.append(f"{'frequency (Hz)':>18}{'damping':>12}")
-        for frequency, damping in self.modes:
+            text.append(f"{'frequency (Hz)':>18}{'damping':>12}{'peak':>12}")
+        for frequency, damping, peak in self.modes:
             shown = "real pole" if damping == 1 else f"{100 * damping:.3g} %"
-            text.append(f"{frequency:>18.6g}{shown:>12}")
+            text.append(f"{frequency:>18.6g}{shown:>12}{peak:>12.3g}")
         for warning in self.warnings:
             text.append(textwrap.fill(f"warning: {warning}", 100, subsequent_indent="  "))
         return "\n".join(text)

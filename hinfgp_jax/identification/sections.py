@@ -10,6 +10,11 @@ from typing import Any
 AnyArray = Any  # of NumPy or JAX
 
 
+def reciprocal(z: AnyArray) -> AnyArray:
+    """Complex division is slow, in NumPy and in XLA."""
+    return z.conj() * (1 / (z.real**2 + z.imag**2))
+
+
 def section_gain(poles: AnyArray, continuous: bool) -> AnyArray:
     """What gives a first-order section a peak near 1."""
     gap = abs(1 - abs(poles))
@@ -27,7 +32,7 @@ def pole_pairs(
     shape = (-1,) + (1,) * z.ndim
     poles = xp.reshape(poles, shape)
     numerator = section_gain(poles, continuous) * (z + continuous)
-    upper, lower = 1 / (z - poles), 1 / (z - xp.conj(poles))
+    upper, lower = reciprocal(z - poles), reciprocal(z - poles.conj())
     if doubled is not False:
         doubled, gap = xp.reshape(xp.asarray(doubled), shape), abs(1 - abs(poles))
         upper = xp.where(doubled, gap * upper * upper, upper)
@@ -53,8 +58,9 @@ def laguerre_banks(z: AnyArray, poles: AnyArray, taps: Sequence[int], continuous
     banks = []
     for index, count in enumerate(taps):
         pole = poles[index]
-        bank = powers((1 - pole * z) / (z - pole), count)
+        inverse = reciprocal(z - pole)
+        bank = powers((1 - pole * z) * inverse, count)
         if index:
-            bank = bank * (section_gain(pole, continuous) * (z + continuous) / (z - pole))
+            bank = bank * (section_gain(pole, continuous) * (z + continuous) * inverse)
         banks.append(bank)
     return z.__array_namespace__().concat(banks)
