@@ -19,7 +19,7 @@ from hinfgp_jax.certificates.integrator import (
 )
 from hinfgp_jax.certificates.levels import least_level
 from hinfgp_jax.certificates.quadric import QuadricRegion
-from hinfgp_jax.certificates.region import AbstractRegion, Scalar
+from hinfgp_jax.certificates.region import Scalar
 from hinfgp_jax.compiling import jit
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.timebase import on_circle
@@ -86,7 +86,9 @@ def gain_bound(
 
 
 @jit
-def _certify(region: AbstractRegion, accuracy: Accuracy) -> tuple[Certificate, Array]:
+def _certify(region: QuadricRegion, accuracy: Accuracy) -> tuple[Certificate, Array]:
+    if region.last_angle is None and not isinstance(region.constraint, GainLimit):
+        region = region.short_of_pinned_end()
     bound = integrate(region, accuracy)
     return bound.certificate(region.gp), bound.status
 

@@ -100,9 +100,9 @@ def integrate(region: AbstractRegion, accuracy: Accuracy) -> Bound:
     missed = bound.log_pointwise > log_claim + _UNFINISHED
     # The estimate jitters as nodes move. Rounding it up to what was asked for leaves the claim as
     # smooth as the bound.
-    relative_error = jnp.maximum(bound.log_error - log_total, math.log(2.5 * accuracy.rtol))
+    log_error = jnp.maximum(bound.log_error, bound.log_total + math.log(2.5 * accuracy.rtol))
     return (
-        bound._replace(log_error=bound.log_total + relative_error)
+        bound._replace(log_error=log_error)
         .refused_if(matters & missed, Status.BELOW_POINTWISE)
         .refused_if(
             matters & (bound.log_error > log_total + math.log(_UNTRUSTED)), Status.INACCURATE

@@ -151,6 +151,25 @@ class QuadricRegion(AbstractRegion):
         straight = log_below(-constant / (2 * abs(linear) * std + 1e-13 * abs(constant) + TINY))
         return jnp.where(is_line, straight, curved)
 
+    def short_of_pinned_end(self) -> "QuadricRegion":
+        """Stops just short of pi if every draw ends on the boundary, where the margin is 0 / 0.
+
+        A strictly proper plant does so under passivity. The quadric is even about the end, so
+        the sliver left out holds a share of the crossings near the square of its relative width.
+        """
+
+        def size(angle: Scalar) -> Scalar:
+            terms = abs(_recentred(self.constraint.quadric(self.gp, angle), self._mean(angle)))
+            std = jnp.sqrt(self.gp._variance_at(on_circle(angle)))
+            return terms[0] + (terms[1] + terms[2]) * std + terms[3] * std**2
+
+        poles = jnp.concatenate([self.gp._poles(), self.poles()])
+        distances = abs(poles + 1)
+        sliver = 1e-5 * jnp.min(jnp.where(distances > 1e-9, distances, 1), initial=1.0)
+        at_end, before = jax.vmap(size)(jnp.pi - jnp.array([0, sliver]))
+        last = jax.lax.stop_gradient(jnp.pi - sliver * (at_end < 1e-7 * before))
+        return QuadricRegion(self.gp, self.constraint, self.first_angle, last)
+
     def _mean(self, angle: Scalar) -> Complex[Array, ""]:
         return self.gp._mean_at(on_circle(angle))
 
@@ -203,7 +222,9 @@ def _slice(
     regression = jnp.stack(circle.whiten(cross[:, 0], cross[:, 1]), axis=1)
     drift = jnp.concatenate([slopes[:1], 2 * _turn(axes, slopes[1:3]), slopes[3:]])
 
-    distance = circle.distance
+    # Once a forbidden disk has shrunk to nothing, the margin climbs steeply but does not jump.
+    vanished = jnp.maximum(-discriminant, 0) / (curvature * major) ** 2
+    distance = jnp.sqrt(circle.distance**2 + 1e4 * vanished)
     margin = jnp.where(is_line, line_margin, jnp.where(constant < 0, -distance, distance))
     margin = jax.lax.stop_gradient(margin)
     density = jnp.exp(jnp.minimum(margin**2 - line_margin**2, 2.0) / 2) / (SQRT_2PI * std)

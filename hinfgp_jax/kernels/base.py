@@ -103,6 +103,10 @@ class AbstractKernel(eqx.Module):
     def _remainder(self, z: Point, w: Point) -> Point:
         return self.evaluate(z, w)
 
+    def _memory(self, z: Point) -> Float[Array, ""]:
+        """The remainder's typical lag in samples, which sets its sharpness and its rounding."""
+        return typical_lag(self.evaluate, z)
+
     def _split(self) -> "AbstractKernel":
         """The same kernel, with as much as is cheap moved from the remainder into `added`."""
         return self
@@ -146,6 +150,9 @@ class AbstractFeatureKernel(AbstractExpandedKernel):
     def _remainder(self, z: Point, w: Point) -> Point:
         return jnp.zeros((), complex)
 
+    def _memory(self, z: Point) -> Float[Array, ""]:
+        return jnp.zeros(())
+
 
 class Sum(AbstractExpandedKernel):
     terms: tuple[AbstractKernel, ...]
@@ -165,6 +172,9 @@ class Sum(AbstractExpandedKernel):
 
     def _remainder(self, z: Point, w: Point) -> Point:
         return jnp.asarray(sum(term._remainder(z, w) for term in self.terms))
+
+    def _memory(self, z: Point) -> Float[Array, ""]:
+        return jnp.max(jnp.stack([term._memory(z) for term in self.terms]))
 
     def _split(self) -> AbstractKernel:
         return Sum(tuple(term._split() for term in self.terms))
@@ -193,6 +203,9 @@ class Filtered(AbstractExpandedKernel):
 
     def _remainder(self, z: Point, w: Point) -> Point:
         return self.system(z) * self.kernel._remainder(z, w) * self.system(w).conj()
+
+    def _memory(self, z: Point) -> Float[Array, ""]:
+        return self.kernel._memory(z)
 
     def _split(self) -> AbstractKernel:
         return Filtered(self.kernel._split(), self.system)
@@ -225,6 +238,10 @@ class Warped(AbstractExpandedKernel):
     def _remainder(self, z: Point, w: Point) -> Point:
         return self.kernel._remainder(self._warp(z), self._warp(w))
 
+    def _memory(self, z: Point) -> Float[Array, ""]:
+        warped, stretch = with_slope(self._warp, z)
+        return self.kernel._memory(warped) * jnp.maximum(abs(stretch), 1)
+
     def _split(self) -> AbstractKernel:
         return Warped(self.kernel._split(), self._pole)
 
@@ -246,6 +263,12 @@ def slope_covariance(pairwise: Pairwise, z: Point, w: Point) -> Complex[Array, "
 def diagonal_variances(pairwise: Pairwise, z: Point) -> Float[Array, " 2"]:
     """`E|f|^2` and `E|f'|^2`."""
     return jnp.diagonal(slope_covariance(pairwise, z, z)).real
+
+
+def typical_lag(pairwise: Pairwise, z: Point) -> Float[Array, ""]:
+    value, slope = jnp.maximum(diagonal_variances(pairwise, z), 0)
+    # At a zero of the process the ratio is unbounded, though the lags are not.
+    return jnp.sqrt((slope + 1e-300) / (value + 1e-14 * slope + 1e-280))
 
 
 def _broadcast(pairwise: Pairwise, z: ArrayLike, w: ArrayLike) -> Complex[Array, "*shape"]:

@@ -35,6 +35,10 @@ class _AbstractSeries(AbstractKernel):
     @abc.abstractmethod
     def _tail(self, z: Point, w: Point) -> Point: ...
 
+    def _memory(self, z: Point) -> Float[Array, ""]:
+        radius = self.poles()[0].real
+        return radius / (1 - radius)
+
     def _split(self) -> AbstractKernel:
         return HeadAndTail(self)
 
@@ -50,6 +54,9 @@ class HeadAndTail(AbstractExpandedKernel):
 
     def _remainder(self, z: Point, w: Point) -> Point:
         return self.series._tail(z, w)
+
+    def _memory(self, z: Point) -> Float[Array, ""]:
+        return self.series._memory(z)
 
 
 class Stationary(_AbstractSeries):

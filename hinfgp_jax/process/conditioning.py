@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from hinfgp_jax.kernels.base import AbstractKernel, diagonal_variances
+from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.process.moments import rounding
 from hinfgp_jax.process.observations import Observations
 from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted, stack_parts
@@ -127,9 +127,9 @@ def noise_floor(kernel: AbstractKernel, observations: Observations) -> Float[Arr
     count = len(observations.points)
 
     def floor(kernel: AbstractKernel, z: Point) -> Array:
-        variances = diagonal_variances(kernel._remainder, z)
+        rest = rounding(kernel, z) * kernel._remainder(z, z).real
         in_features = jnp.sum(abs(kernel._expansion(z).added) ** 2)
-        return 16 * np.sqrt(count) * rounding(variances) * variances[0] + 1e-26 * in_features
+        return 16 * np.sqrt(count) * rest + 1e-26 * in_features
 
     floors = _per_point(floor, kernel, observations) + 1e-26 * abs(observations.values) ** 2
     return jax.lax.stop_gradient(floors + 1e-12 * jnp.mean(floors) + 1e-280)

@@ -29,20 +29,13 @@ def spread(kernel: AbstractKernel, z: Point) -> Spread:
     # The mirror image of z moves the other way.
     complementary = mirrored * jnp.array([[1, -1]])
     remainder = real_covariance(hermitian, complementary).transpose(1, 0, 3, 2).reshape(4, 4)
-    variances = jax.lax.stop_gradient(jnp.diagonal(hermitian).real)
-    return Spread(added + (remainder - removed), 4 * rounding(variances) * variances)
+    roundoff = 4 * rounding(kernel, z) * jnp.diagonal(hermitian).real
+    return Spread(added + (remainder - removed), jax.lax.stop_gradient(roundoff))
 
 
-def rounding(variances: Float[Array, " 2"]) -> Float[Array, ""]:
-    """A kernel's relative rounding error, which is mostly that of `z` times the memory."""
-    return EPS * (1 + memory(variances))
-
-
-def memory(variances: Float[Array, " 2"]) -> Float[Array, ""]:
-    """The typical lag in samples, from the variances of `f` and `f'` at one frequency."""
-    value, slope = jnp.maximum(variances, 0)
-    # At a zero of the process the ratio is unbounded, though the lags are not.
-    return jnp.sqrt(slope / (value + EPS * slope + 1e-300))
+def rounding(kernel: AbstractKernel, z: Point) -> Float[Array, ""]:
+    """The remainder's relative rounding error, which is mostly that of `z` times the memory."""
+    return EPS * (1 + kernel._memory(z))
 
 
 def real_covariance(

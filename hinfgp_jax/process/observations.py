@@ -15,9 +15,8 @@ from hinfgp_jax.kernels.base import (
     AbstractFeatureKernel,
     AbstractKernel,
     Filtered,
-    diagonal_variances,
+    typical_lag,
 )
-from hinfgp_jax.process.moments import memory
 from hinfgp_jax.systems import AbstractSystem, Gain, Point, Poles
 from hinfgp_jax.timebase import on_circle, to_angle
 
@@ -85,7 +84,7 @@ def _transient(
 ) -> AbstractKernel:
     """What an input of the record's power leaves behind, at both ends, over the prior's memory."""
     probes = on_circle(jnp.append(jnp.linspace(0.1, 3.0, 8), _angles(kernel.poles())))
-    lag = jnp.max(jax.vmap(lambda z: memory(diagonal_variances(kernel.evaluate, z)))(probes))
+    lag = jnp.max(jax.vmap(lambda z: typical_lag(kernel.evaluate, z))(probes))
     transient = Filtered(kernel, Gain(jnp.sqrt(4 * power * (1 + lag) / samples + 1e-300)))
     if mean is None:
         return transient

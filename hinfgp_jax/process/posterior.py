@@ -10,10 +10,8 @@ from hinfgp_jax.kernels.base import (
     AbstractExpandedKernel,
     AbstractKernel,
     Expansion,
-    diagonal_variances,
     join,
 )
-from hinfgp_jax.process.moments import memory
 from hinfgp_jax.systems import AbstractSystem, Point, Poles
 
 
@@ -40,7 +38,7 @@ class Anchors(eqx.Module):
 
     def poles(self, kernel: AbstractKernel) -> Poles:
         """A remainder with a long memory makes a narrow feature at every anchor."""
-        lags = jax.vmap(lambda z: memory(diagonal_variances(kernel._remainder, z)))(self.points)
+        lags = jax.vmap(kernel._memory)(self.points)
         return self.points * lags / (1 + lags)
 
 
@@ -63,6 +61,9 @@ class Reweighted(AbstractExpandedKernel):
 
     def _remainder(self, z: Point, w: Point) -> Point:
         return self.parent._remainder(z, w)
+
+    def _memory(self, z: Point) -> Float[Array, ""]:
+        return self.parent._memory(z)
 
 
 class Anchored(AbstractExpandedKernel):
@@ -96,6 +97,9 @@ class Anchored(AbstractExpandedKernel):
 
     def _remainder(self, z: Point, w: Point) -> Point:
         return self.parent._remainder(z, w)
+
+    def _memory(self, z: Point) -> Float[Array, ""]:
+        return self.parent._memory(z)
 
 
 class PosteriorMean(AbstractSystem):

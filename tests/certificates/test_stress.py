@@ -1,0 +1,12 @@
+import pytest
+import stress
+
+
+@pytest.mark.parametrize(
+    "family", ["sharp prior", "precise data", "peak at an end", "near tangency", "forbidden disk"]
+)
+def test_a_slice_of_the_stress_benchmark(family):
+    for seed in range(4):
+        certificate, truth = stress.trial(family, seed)
+        assert certificate.ok and truth.failures > 100
+        assert not stress.is_false(certificate, truth)
