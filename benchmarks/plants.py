@@ -1,6 +1,6 @@
 """Seeded families of random plants, and the experiments that the benchmarks run on them.
 
-Every plant is in discrete time with `dt=1`, and has unit energy.
+Every `Plant` is in discrete time with `dt=1`, and has unit energy.
 
     plant = flexible(seed)
     data = sweep(plant, seed)  # or record(plant, seed)
@@ -96,6 +96,45 @@ def varied_record(plant, seed):
     rng = np.random.default_rng([7, seed])
     samples = rng.choice([300, 1000, 2000])
     return record(plant, seed, samples, _log_uniform(rng, 3, 1000), rng.uniform(0, 0.9))
+
+
+@dataclass(frozen=True)
+class AnalogPlant:
+    """In continuous time: a delay, a lag with unit gain, and modes that are flat at low frequency."""
+
+    corner: float
+    frequencies: np.ndarray
+    dampings: np.ndarray
+    gains: np.ndarray
+    delay: float
+
+    def response(self, omega):
+        s = 1j * np.asarray(omega)
+        ratio = s[..., None] / self.frequencies
+        modes = np.sum(self.gains / (ratio**2 + 2 * self.dampings * ratio + 1), axis=-1)
+        return np.exp(-s * self.delay) * (1 + modes) / (1 + s / self.corner)
+
+
+def analog(seed):
+    """A lag, 0 to 4 modes at 1 to 50 rad/s with 1 to 20% damping, and a delay of up to 0.1 s."""
+    rng = np.random.default_rng([8, seed])
+    count = rng.integers(0, 5)
+    return AnalogPlant(
+        _log_uniform(rng, 0.3, 10),
+        _log_uniform(rng, 1, 50, count),
+        _log_uniform(rng, 0.01, 0.2, count),
+        0.3 * rng.standard_normal(count),
+        rng.uniform(0, 0.1),
+    )
+
+
+def log_sweep(plant, seed, points=120):
+    """From 0.01 to 100 rad/s, with 0.5 to 5% relative noise, a noise floor, and 2% outliers."""
+    rng = np.random.default_rng([9, seed])
+    omega = np.geomspace(0.01, 100, points)
+    relative = np.where(rng.random(points) < 0.02, 1.0, _log_uniform(rng, 0.005, 0.05))
+    response = plant.response(omega) * (1 + relative * _complex_normal(rng, points))
+    return FrequencyData(omega, response + 1e-3 * _complex_normal(rng, points), dt=0)
 
 
 def fit_percent(truth, estimate):

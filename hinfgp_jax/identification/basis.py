@@ -15,7 +15,7 @@ class ModalBasis(AbstractFeatureKernel):
     Attributes:
         doubled: Which of `mode_poles` are double. Those carry the uncertainty of a pole's place.
         delay_poles: Of an all-pass filter that is applied `delay_repeats` times. One pole at 0
-            gives a delay in samples, and in continuous time they are Padé's.
+            gives a delay in samples, and in continuous time they are Padé's, padded with zeros.
     """
 
     bank_poles: Float[Array, " banks"]
@@ -29,7 +29,8 @@ class ModalBasis(AbstractFeatureKernel):
 
     def features(self, z: Point) -> Complex[Array, " rank"]:
         poles = self.delay_poles
-        all_pass = jnp.prod((1 - poles.conj() * z) * reciprocal(z - poles))
+        sections = (1 - poles.conj() * z) * reciprocal(z - poles)
+        all_pass = jnp.prod(jnp.where(self.continuous & (poles == 0), 1, sections))
         delay = jnp.exp(self.delay_repeats * jnp.log(jnp.where(all_pass == 0, 1e-300, all_pass)))
         # A lead tap that would precede the input has no weight, but must stay causal all the same.
         reach = jnp.arange(1, self.lead_taps + 1) <= self.delay_repeats
@@ -42,7 +43,7 @@ class ModalBasis(AbstractFeatureKernel):
         return delay * jnp.concatenate(parts)
 
     def poles(self) -> Poles:
-        # A bank's high powers turn as fast near its corner as a pole that much closer to the circle.
+        # A bank's high powers turn as fast as a pole that much closer to the circle.
         nearer = 1 - (1 - abs(self.bank_poles)) / jnp.array(self.bank_taps)
         sharp = jnp.where(self.bank_poles < 0, -nearer, nearer)
         return jnp.concatenate([self.bank_poles, sharp, self.mode_poles, self.delay_poles])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from hinfgp_jax.identification.basis import ModalBasis
-from hinfgp_jax.identification.delay import pade_poles
+from hinfgp_jax.identification.delay import PADE_ORDER, pade_poles
 from hinfgp_jax.identification.layout import Layout
 from hinfgp_jax.identification.linear import triangle
 from hinfgp_jax.identification.model import Fit
@@ -18,7 +18,7 @@ from hinfgp_jax.process.gp import GP
 
 @dataclass(frozen=True)
 class Belief:
-    """The response `features @ (mean + factor @ standard_normals)`, in the order of `ModalBasis`."""
+    """The response `features @ (mean + factor @ normals)`, in the order of `ModalBasis`."""
 
     axis: Axis
     layout: Layout
@@ -57,7 +57,7 @@ class Belief:
         delay_poles, repeats = np.zeros(1, complex), self.delay
         if axis.continuous:
             delay_poles, repeats = pade_poles(self.delay, layout.top)
-            delay_poles = axis.to_z(delay_poles)
+            delay_poles = np.pad(axis.to_z(delay_poles), (0, PADE_ORDER - len(delay_poles)))
         basis = ModalBasis(
             jnp.asarray(layout.bank_poles),
             jnp.asarray(self.poles),

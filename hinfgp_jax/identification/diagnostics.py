@@ -11,6 +11,7 @@ from hinfgp_jax.identification.search import unstable_rival
 
 _DECISIVE = 8.0  # log odds
 _MATERIAL = 0.03  # of the response
+_CONTORTED = 100.0
 _FEW_LINES = 10
 _AT_REST = " If the record starts and ends at rest, as after an impact, set period to its length."
 
@@ -57,13 +58,17 @@ def _hertz(fit: Fit, frequency: float) -> str:
 
 def _unstable_rival_wins(fit: Fit) -> bool:
     """A stable fit of unstable data can be so far off that no single added pole mends it."""
+    misfit = np.sum(fit.residuals.error**2, axis=1) / fit.lines.magnitude**2
+    modest = fit.model.mode_scales.max(initial=0) < _CONTORTED * fit.layout.levels.max()
+    if modest and np.mean(np.minimum(misfit, 1)) < _MATERIAL**2:
+        return False
     rival = unstable_rival(fit)
     if np.all(abs(rival.model.poles) < 1) or rival.score < fit.score + _DECISIVE:
         return False
     gained = np.sum(fit.residuals.error**2 - rival.residuals.error**2, axis=1)
     relative = np.mean(np.clip(gained / fit.lines.magnitude**2, -1, 1))
     # Stable poles can also imitate an unstable one by huge residues that cancel.
-    contorted = fit.model.mode_scales.max(initial=0) > 100 * rival.model.mode_scales.max()
+    contorted = fit.model.mode_scales.max(initial=0) > _CONTORTED * rival.model.mode_scales.max()
     return contorted or (relative > _MATERIAL**2 and rival.score > fit.score + len(gained) / 2)
 
 

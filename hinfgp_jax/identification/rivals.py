@@ -11,10 +11,12 @@ from hinfgp_jax.identification.linear import Regression
 from hinfgp_jax.identification.model import Fit
 from hinfgp_jax.identification.scan import separation
 
-# Scores are Laplace approximations that err by a few nats, so their differences count for less.
+# Scores are Laplace approximations that err by a few nats. So a gap between two counts for a
+# quarter of itself, though never for much less than the whole.
 _TEMPERATURE = 4.0
+_SCORE_ERROR = 6.0
+_WINDOW = 12.0
 _MOST_RIVALS = 16
-_WINDOW = 4 * _TEMPERATURE
 
 
 @dataclass
@@ -37,7 +39,8 @@ class Rivals:
         close = [item for item in same_data if item[0] > best.score - _WINDOW]
         close = sorted(close, key=lambda item: -item[0])[:_MOST_RIVALS]
         scores = np.array([best.score, *(score for score, _ in close)])
-        chances = special.softmax(scores / _TEMPERATURE)[1:]
+        gaps = scores.max() - scores
+        chances = special.softmax(-np.maximum(gaps / _TEMPERATURE, gaps - _SCORE_ERROR))[1:]
         return [(chance, means[channel]) for chance, (_, means) in zip(chances, close, strict=True)]
 
 

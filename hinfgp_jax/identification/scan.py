@@ -147,7 +147,7 @@ def _candidates(fit: Fit, budget: int) -> tuple[Complex[np.ndarray, " k"], Float
 def _local_misfit(
     fit: Fit, frequency: Float[np.ndarray, " k"], widths: Float[np.ndarray, " k"]
 ) -> Float[np.ndarray, " k"]:
-    """A cheap stand-in for the evidence: how far the residuals in each window are from zero mean."""
+    """A cheap stand-in for the evidence: how far each window's mean residual is from zero."""
     lines = fit.lines
     drive = fit.drive()[: len(lines.u)]
     error = fit.residuals.error @ np.array([1, 1j]) * fit.whitener

@@ -20,6 +20,7 @@ MOST_MODES = 100
 _STAGE_RATIO = 6
 _MOST_ROUNDS = 60
 _WORTHWHILE = 0.3  # nats
+_LARGE_WORK = 1e8  # lines times columns squared, beyond which fewer steps are taken
 _HOPELESS = -6.0  # log odds, before the poles and scales have adapted
 
 
@@ -59,7 +60,12 @@ def search(lines: Observations, delays: Float[np.ndarray, " inputs"], report: Re
         forced = free.settle(forced, 2)
         if lines.is_sweep or forced.score > best.score - 10:
             fits.append(free.climb(forced))
-    fit = final.climb(final.settle(max(fits, key=_score), 2))
+    fit = max(fits, key=_score)
+    final.finished = free.finished
+    if form is not Form.COLORED:
+        before, fit = fit, final.settle(fit, 2)
+        if fit.model.noise.parameters > before.model.noise.parameters:
+            fit = final.climb(fit)
 
     while len(fit.lines) < len(lines):
         count = count * _STAGE_RATIO if 2 * count * _STAGE_RATIO < len(lines) else len(lines)
@@ -71,7 +77,7 @@ def search(lines: Observations, delays: Float[np.ndarray, " inputs"], report: Re
 
 def unstable_rival(fit: Fit) -> Fit:
     """A short search on the same data in which poles may be unstable."""
-    lines = fit.lines.thinned(SEARCH_LINES)
+    lines = fit.lines.thinned(SEARCH_LINES // 4)
     form = Form.RELATIVE if lines.is_sweep else Form.COLORED
     climber = _Climber(lambda _: None, Rivals(), form, tunes_banks=False)
     starts = dict.fromkeys([tuple(0 * fit.model.delays), tuple(fit.model.delays)])
@@ -81,6 +87,10 @@ def unstable_rival(fit: Fit) -> Fit:
     if len(lines) < len(fit.lines):
         best = _carried_over(best, fit.lines)
     return _Climber(lambda _: None, Rivals(), Form.COLORED).settle(best, 2)
+
+
+def _is_large(fit: Fit) -> bool:
+    return fit.columns.doubles.stop**2 * len(fit.lines) > _LARGE_WORK
 
 
 def _score(fit: Fit) -> float:
@@ -105,12 +115,20 @@ class _Climber:
     def settle(self, fit: Fit, rounds: int = 1) -> Fit:
         for _ in range(rounds):
             fit = refine.with_noise(self.adapt(fit), self.form)
-        return refine.polish(fit, 4)
+        return refine.polish(fit, 1 if _is_large(fit) else 4)
 
     def adapt(self, fit: Fit) -> Fit:
-        fit = refine.polish(fit, 5)
+        fit = refine.polish(fit, 3 if _is_large(fit) else 5)
         if self.tunes_banks:
-            fit = refine.polish(refine.with_tuned_banks(fit), 3)
+            fit = refine.polish(refine.with_tuned_banks(fit), 1 if _is_large(fit) else 3)
+        self.rivals.note(fit)
+        return fit
+
+    def trial(self, fit: Fit) -> Fit:
+        """One change among many modes hardly moves the banks, and tuning them is costly."""
+        if not _is_large(fit):
+            return self.adapt(fit)
+        fit = refine.polish(fit, 3)
         self.rivals.note(fit)
         return fit
 
@@ -120,7 +138,7 @@ class _Climber:
         best, failures, kind = fit.score, 0, 0
         for _ in range(rounds):
             while failures < len(kinds):
-                trials = map(self.adapt, kinds[kind](fit))
+                trials = map(self.trial, kinds[kind](fit))
                 better = next((t for t in trials if t.score > best + _WORTHWHILE), None)
                 if better is not None:
                     break
@@ -183,6 +201,7 @@ def _room(fit: Fit) -> int:
 def _additions(fit: Fit, least: float = _HOPELESS, unstable: bool = False) -> Iterator[Fit]:
     if _room(fit) <= 0:
         return
+    least = max(least, 0) if _is_large(fit) else least
     found = scan(fit, unstable=unstable)
     batch = min(_room(fit), 1 + len(fit.model.poles) // 2, 8)
     clear = _peaks(found, max(5.0, found.log_odds.max() / 5), batch)
