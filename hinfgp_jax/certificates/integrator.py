@@ -24,7 +24,6 @@ from hinfgp_jax.certificates.panels import (
     log_weights,
     measure,
     positions,
-    rates_at,
     slices_on,
 )
 from hinfgp_jax.certificates.region import AbstractRegion, AbstractSlice, Scalar
@@ -221,8 +220,9 @@ def _log_crossings_gradient(moving: Any, still: Any, log_crossings: Scalar, pane
             weights = jnp.exp(jnp.minimum(log_weights(slices, ends) - log_crossings, 300))
             weights = ((places < count)[:, None] * weights).ravel()
             nodes = jnp.concatenate([positions(shift), positions(shift + 1)])
-            rates = jax.vmap(lambda position: rates_at(slices, position))(nodes)
-            return jnp.mean(rates, axis=0) @ weights * 2 / shifts
+            spacing = 2 / (len(nodes) * shifts)
+            rates = jax.vmap(lambda one: jax.vmap(one.smoothed_rate, (0, None))(nodes, spacing))
+            return jnp.mean(rates(slices), axis=1) @ weights * 2 / shifts
 
         total = jax.tree.map(jnp.add, total, jax.grad(share)(moving))
         return done + _BATCH * (shift + 2 == shifts), (shift + 2) % shifts, total

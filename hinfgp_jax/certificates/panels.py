@@ -57,7 +57,7 @@ def positions(index: Int[Array, ""]) -> Float[Array, " lap"]:
     return (jnp.arange(_LAP) + shift + 0.5 / _MAX_SHIFTS) / _LAP
 
 
-def rates_at(slices: AbstractSlice, position: Scalar) -> Float[Array, " nodes"]:
+def _rates_at(slices: AbstractSlice, position: Scalar) -> Float[Array, " nodes"]:
     return jax.vmap(lambda one: one.rate(position))(slices)
 
 
@@ -131,7 +131,7 @@ def _along_boundary(
         total, previous, _, count, _ = state
         # One position at a time keeps a large batch's temporaries in cache.
         total, _ = jax.lax.scan(
-            lambda total, position: (total + rates_at(slices, position), None),
+            lambda total, position: (total + _rates_at(slices, position), None),
             total,
             positions(count),
         )

@@ -79,12 +79,26 @@ class QuadricSlice(AbstractSlice):
     """The covariance of the slope given the value."""
 
     def rate(self, position: ArrayLike) -> Scalar:
-        circle, drift, gain, left = self.circle, self.drift, self.regression, self.residual
+        return self._rate(position, None)
+
+    def smoothed_rate(self, position: Scalar, spacing: Scalar) -> Scalar:
+        _, slope = jax.jvp(jax.lax.stop_gradient(self)._speed, (position,), (spacing,))
+        return self._rate(position, 0.6 * abs(slope))
+
+    def _speed(self, position: ArrayLike) -> Scalar:
+        """The mean outward speed of a curve that is at this point of the circle."""
+        (x, y), (nx, ny), _ = self.circle.node(position)
+        (u, v), drift, gain = self.circle.whiten(x, y), self.drift, self.regression
+        speed = drift[0] + drift[1] * x + drift[2] * y + drift[3] * (x**2 + y**2)
+        speed += nx * (gain[0, 0] * u + gain[0, 1] * v)
+        return speed + ny * (gain[1, 0] * u + gain[1, 1] * v)
+
+    def _rate(self, position: ArrayLike, least_scatter: Scalar | None) -> Scalar:
+        circle, left, speed = self.circle, self.residual, self._speed(position)
         (x, y), (nx, ny), lap = circle.node(position)
         u, v = circle.whiten(x, y)
-        speed = drift[0] + drift[1] * x + drift[2] * y + drift[3] * (x**2 + y**2)
-        speed += nx * (gain[0, 0] * u + gain[0, 1] * v) + ny * (gain[1, 0] * u + gain[1, 1] * v)
-        scatter = safe_sqrt(nx**2 * left[0, 0] + 2 * nx * ny * left[0, 1] + ny**2 * left[1, 1])
+        variance = nx**2 * left[0, 0] + 2 * nx * ny * left[0, 1] + ny**2 * left[1, 1]
+        scatter = safe_sqrt(variance, TINY if least_scatter is None else TINY + least_scatter**2)
         density = jnp.exp(jnp.minimum(self.margin**2 - u**2 - v**2, 2.0) / 2)
         scale = jnp.where(self.has_circle, lap * circle.radius / circle.major / circle.minor, 0)
         on_circle = scale * (1 / (2 * jnp.pi)) * density * positive_part(speed, scatter)

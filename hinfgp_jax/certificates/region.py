@@ -42,6 +42,10 @@ class AbstractSlice(eqx.Module):
         It is periodic in `position`, which runs along the boundary.
         """
 
+    def smoothed_rate(self, position: Scalar, spacing: Scalar) -> Scalar:
+        """`rate`, with kinks rounded to the nodes' spacing: in a gradient they would be steps."""
+        return self.rate(position)
+
     @abc.abstractmethod
     def least_distance(self, defects: Float[Array, " tracked"]) -> Scalar:
         """How small `abs(margin)` could be if the tracked quantities were off by `defects`."""

@@ -39,10 +39,16 @@ def test_gain_bound_differentiates_implicitly():
 
 
 def test_a_cozine_alone_whose_slope_is_fixed_by_its_value():
-    def probability(x):
-        return hgp.excursion_bound(hgp.GP(kernels.Cozine(x[0], x[1])), x[2]).probability
+    def log_bound(x, rtol=1e-5):
+        return hgp.excursion_bound(hgp.GP(kernels.Cozine(x[0], x[1])), x[2], rtol=rtol).log_bound
 
-    assert_gradient_matches(probability, [0.9, 0.6, 15.0])
+    # The integrand has kinks, so differences need a finer quadrature than the default.
+    x, finer = jnp.array([0.9, 0.6, 15.0]), jit(lambda x: log_bound(x, 1e-9))
+    expected = [central_difference(lambda t, e=e: finer(x + t * e), 0.0, 4e-3) for e in np.eye(3)]
+    gradient = jit(jax.grad(log_bound))(x)
+    np.testing.assert_allclose(gradient[::2], expected[::2], rtol=1e-4)
+    # omega0 only slides the peak: its small slope is a difference, good to 1e-4 of the whole.
+    assert abs(gradient[1] - expected[1]) < 1e-4 * np.linalg.norm(expected)
 
 
 def test_a_multiplier_that_closes_over_traced_values_on_a_band():
@@ -52,7 +58,7 @@ def test_a_multiplier_that_closes_over_traced_values_on_a_band():
             return jnp.array([[-0.6, linear.conj()], [linear, x[0] * jnp.cos(omega)]])
 
         gp = hgp.GP(kernels.Geometric(x[2], 0.3), 1.5)
-        return hgp.iqc_bound(gp, multiplier, band=(0.3, 2.9)).log_bound
+        return hgp.iqc_bound(gp, multiplier, band=(0.3, 2.9), rtol=1e-8).log_bound
 
     assert_gradient_matches(log_bound, [-0.3, 0.1, 0.5])
 

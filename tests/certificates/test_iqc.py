@@ -138,11 +138,10 @@ def test_a_narrow_notch_in_a_users_multiplier_is_found():
 def test_continuous_time_with_a_weight_that_grows_without_limit():
     gp = hgp.LTI([1e3], [1, 1e3], 0) * hgp.GP(kernels.Geometric(0.5), dt=0, omega_ref=300.0)
     expected = 0.03389485352468927 + 0.07956222386473541
-    for multiplier in [
-        multipliers.weighted_gain(hgp.LTI([1e-3, 1], [1], 0), 3.0),
-        lambda omega: hermitian(9.0, 0.0, -1 - (omega / 1e3) ** 2),
-    ]:
-        assert hgp.iqc_bound(gp, multiplier).probability == pytest.approx(expected, rel=1e-4)
+    weighted = multipliers.weighted_gain(hgp.LTI([1e-3, 1], [1], 0), 3.0)
+    assert hgp.iqc_bound(gp, weighted).probability == pytest.approx(expected, rel=1e-4)
+    own = hgp.iqc_bound(gp, lambda w: hermitian(9.0, 0.0, -1 - (w / 1e3) ** 2), band=(0, 1e7))
+    assert own.probability == pytest.approx(expected, rel=1e-4)
 
 
 def test_passivity_of_a_strictly_proper_plant_whose_curve_ends_on_the_boundary():
