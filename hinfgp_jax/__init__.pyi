@@ -34,3 +34,5 @@ from .parameters import hyperparameters as hyperparameters
 from .parameters import partition as partition
 from .process.gp import GP as GP
 from .process.matrix import GPMatrix as GPMatrix
+
+__version__: str

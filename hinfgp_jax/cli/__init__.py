@@ -1,0 +1,34 @@
+"""The command `hinfgp`. Nothing here imports JAX until the arguments have been accepted."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from hinfgp_jax.cli.arguments import parse
+from hinfgp_jax.cli.runtime import configure_jax
+
+__all__ = ["main"]
+
+_MISTAKE, _NOT_CERTIFIED, _INTERRUPTED, _PIPE_CLOSED = 2, 3, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command and returns its exit status."""
+    args = parse(argv)
+    try:
+        configure_jax()
+        report = importlib.import_module(f"hinfgp_jax.cli.{args.command}").run(args)
+        print(report.as_json() if args.json else report.as_text(), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
+        return _PIPE_CLOSED
+    except (ValueError, OSError, ImportError) as error:
+        named = isinstance(error, OSError) and error.filename
+        message = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]
+        print(f"hinfgp {args.command}: error: {message}", file=sys.stderr)
+        return _MISTAKE
+    except KeyboardInterrupt:
+        print(f"hinfgp {args.command}: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return _NOT_CERTIFIED if report.certified is False else 0

@@ -1,0 +1,35 @@
+"""The settings of JAX that a library leaves to the program."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+_WORTH_CACHING_SECONDS = 0.1
+
+
+def configure_jax() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
+        return
+    try:
+        folder = jax.config.jax_compilation_cache_dir or _user_cache() / "hinfgp_jax"  # type: ignore[attr-defined]
+        # The cache holds programs, so nobody else may write to it.
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError) as error:
+        print(f"hinfgp: running without a compilation cache ({error})", file=sys.stderr)
+        jax.config.update("jax_enable_compilation_cache", False)
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_CACHING_SECONDS)
+
+
+def _user_cache() -> Path:
+    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+    if (chosen := Path(os.environ.get(variable, ""))).is_absolute():
+        return chosen
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

@@ -1,0 +1,120 @@
+"""Between a model and its description in dictionaries, lists, numbers and NumPy arrays."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hinfgp_jax.io.saved.schema import NODES, Many, Maybe, Numbers
+from hinfgp_jax.kernels.custom import AbstractFunctionKernel
+from hinfgp_jax.lti import LTI, Rational
+from hinfgp_jax.parameters import Parameter
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.timebase import checked_dt, require_same_dt
+from hinfgp_jax.validation import checked_positive
+
+_NAMES = {node.cls: name for name, node in NODES.items()}
+_LARGEST_COUNT = 1_000_000
+_MOST_COEFFICIENTS = 4096  # finding a polynomial's roots takes the square of this in memory
+
+
+def describe(value: Any) -> Any:
+    if value is None or isinstance(value, bool | int):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if isinstance(value, tuple):
+        return list(map(describe, value))
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return np.asarray(value)
+    if type(value) not in _NAMES:
+        what = "holds a function" if isinstance(value, AbstractFunctionKernel) else "is a class"
+        raise ValueError(
+            f"{type(value).__name__} {what} of your own, and a saved model holds no code. Keep "
+            "the code that builds the GP, write its arrays with equinox.tree_serialise_leaves, "
+            "and read them into a GP built the same way with equinox.tree_deserialise_leaves"
+        )
+    name = _NAMES[type(value)]
+    fields = NODES[name].fields.items()
+    return {"node": name} | {key: describe(getattr(value, x.attribute)) for key, x in fields}
+
+
+def build(value: Any, kind: Any = GP | GPMatrix, where: str = "model") -> Any:
+    """The object that `value` describes, which must be of `kind`. Nothing is taken on trust."""
+    if isinstance(kind, Maybe):
+        return None if value is None else build(value, kind.kind, where)
+    if isinstance(kind, Many):
+        _require(isinstance(value, list) and value, where, "a list with at least one entry")
+        return tuple(build(x, kind.kind, f"{where}[{n}]") for n, x in enumerate(value))
+    if isinstance(kind, Numbers):
+        found = (value.dtype.str, value.ndim) if isinstance(value, np.ndarray) else None
+        _require(found == kind, where, f"an array of {np.dtype(kind.dtype)} with {kind.ndim} axes")
+        _require(np.isfinite(value).all(), where, "finite")
+        return jnp.asarray(value)
+    if kind is bool:
+        _require(isinstance(value, bool), where, "true or false")
+        return value
+    if kind is int:
+        in_range = type(value) is int and 0 <= value <= _LARGEST_COUNT
+        _require(in_range, where, f"an integer from 0 to {_LARGEST_COUNT}")
+        return value
+    if kind is float:
+        is_number = isinstance(value, float | str) and str(value) != "nan"
+        _require(is_number and str(value) == str(float(value)), where, "a decimal number")
+        return float(value)
+    return _build_node(value, kind, where)
+
+
+def _build_node(value: Any, kind: Any, where: str) -> Any:
+    _require(isinstance(value, dict) and isinstance(value.get("node"), str), where, "a node")
+    name = value["node"]
+    if name not in NODES:
+        raise ValueError(f"{where} is a node {name!r:.60}, which this release does not know")
+    cls, fields = NODES[name]
+    _require(issubclass(cls, kind), where, f"another kind of node than {name}")
+    _require(value.keys() == {"node", *fields}, where, f"a node with {', '.join(fields)}")
+    # Constructors transform their arguments, and the file holds the results.
+    node: Any = object.__new__(cls)
+    for key, field in fields.items():
+        object.__setattr__(node, field.attribute, build(value[key], field.kind, f"{where}.{key}"))
+    _check(node, where)
+    return node
+
+
+def _check(node: Any, where: str) -> None:
+    """What the constructors would have checked. Certificates check the poles themselves."""
+    if isinstance(node, Parameter):
+        _require(node.low < node.high, f"{where}.low", "below high")
+    elif isinstance(node, LTI):
+        checked_dt(node.dt)
+        fits = 0 < node.num.size <= node.den.size <= _MOST_COEFFICIENTS
+        _require(fits, where, f"proper, with at most {_MOST_COEFFICIENTS} coefficients")
+        _require(np.asarray(node.den)[0], f"{where}.den[0]", "non-zero")
+    elif isinstance(node, GPMatrix):
+        GPMatrix(node.rows)
+    elif isinstance(node, GP):
+        _check_gp(node, where)
+
+
+def _check_gp(gp: GP, where: str) -> None:
+    checked_dt(gp.dt)
+    omega_ref = float(checked_positive("omega_ref", gp.omega_ref))
+    if gp.band is not None:
+        band = np.asarray(gp.band)
+        _require(len(band) == 2 and 0 <= band[0] <= band[1], f"{where}.band", "a low and a high")
+    for system in jax.tree.leaves(gp, is_leaf=lambda node: isinstance(node, Rational)):
+        if isinstance(system, Rational):
+            require_same_dt(**{where: gp.dt, "a system in it": system.lti.dt})
+            _require(gp.dt or float(system.omega_ref) == omega_ref, where, "of one omega_ref")
+    try:
+        jax.eval_shape(lambda gp, z: (gp._mean_at(z), gp._variance_at(z), gp._poles()), gp, 1j)
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(f"the arrays of {where} do not fit together ({error})") from error
+
+
+def _require(holds: Any, where: str, requirement: str) -> None:
+    if not holds:
+        raise ValueError(f"{where} must be {requirement}")

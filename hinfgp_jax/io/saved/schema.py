@@ -1,0 +1,126 @@
+"""The nodes that a saved model is made of, and the classes that stand for them today.
+
+The names of nodes and fields are in users' files, so they never change, and neither does what they
+mean. When a class moves or an attribute is renamed, change the right-hand sides. When a node's
+fields or meaning must change, raise `VERSION` and add a migration.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from hinfgp_jax import kernels, systems
+from hinfgp_jax.identification.basis import ModalBasis
+from hinfgp_jax.kernels.base import AbstractKernel, Filtered, Sum, Warped
+from hinfgp_jax.kernels.decaying import HeadAndTail, _AbstractSeries
+from hinfgp_jax.lti import LTI, Rational
+from hinfgp_jax.parameters import Parameter
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted
+from hinfgp_jax.process.strict import StrictError, StrictMean
+from hinfgp_jax.systems import AbstractSystem
+
+VERSION = 1
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
+"""For each older version, the function that rewrites its model as the next version's."""
+
+
+class Numbers(NamedTuple):
+    dtype: str
+    ndim: int
+
+
+class Many(NamedTuple):
+    kind: Any
+
+
+class Maybe(NamedTuple):
+    kind: Any
+
+
+class Field(NamedTuple):
+    attribute: str
+    kind: Any
+    """`bool`, `int`, `float`, a base class of nodes, `Numbers`, `Many` or `Maybe`."""
+
+
+class Node(NamedTuple):
+    cls: type
+    fields: dict[str, Field]
+
+
+def _node(cls: type, **fields: Any) -> Node:
+    """A field is given by its kind alone while its attribute has the same name."""
+    return Node(cls, {k: v if isinstance(v, Field) else Field(k, v) for k, v in fields.items()})
+
+
+_SCALAR, _VECTOR, _MATRIX = (Numbers("<f8", ndim) for ndim in range(3))
+_POINTS = Numbers("<c16", 1)
+_ALPHA, _SIGMA = Field("_alpha", Parameter), Field("_sigma", Parameter)
+
+NODES = {
+    "gp": _node(
+        GP,
+        kernel=AbstractKernel,
+        mean=Maybe(AbstractSystem),
+        omega_ref=_SCALAR,
+        band=Maybe(_VECTOR),
+        dt=float,
+    ),
+    "gp_matrix": _node(GPMatrix, rows=Many(Many(GP))),
+    "parameter": _node(Parameter, raw=_SCALAR, low=float, high=float, closed=bool, frozen=bool),
+    "lti": _node(LTI, num=_VECTOR, den=_VECTOR, dt=float),
+    "anchors": _node(Anchors, points=_POINTS, gains=_POINTS),
+    # Kernels
+    "geometric": _node(kernels.Geometric, alpha=_ALPHA, sigma=_SIGMA),
+    "dc": _node(kernels.DC, alpha=_ALPHA, rho=Field("_rho", Parameter), sigma=_SIGMA),
+    "tc": _node(kernels.TC, alpha=_ALPHA, sigma=_SIGMA),
+    "stable_spline": _node(kernels.StableSpline, alpha=_ALPHA, sigma=_SIGMA),
+    "stationary": _node(kernels.Stationary, amplitudes=_VECTOR, sigma=_SIGMA),
+    "cozine": _node(
+        kernels.Cozine, a=Field("_a", Parameter), omega0=Field("_omega0", Parameter), sigma=_SIGMA
+    ),
+    "modal_basis": _node(
+        ModalBasis,
+        bank_poles=_VECTOR,
+        mode_poles=_POINTS,
+        doubled=Numbers("|b1", 1),
+        delay_poles=_POINTS,
+        delay_repeats=_SCALAR,
+        lead_taps=int,
+        bank_taps=Many(int),
+        continuous=bool,
+    ),
+    "sum": _node(Sum, terms=Many(AbstractKernel)),
+    "filtered": _node(Filtered, kernel=AbstractKernel, system=AbstractSystem),
+    "warped": _node(Warped, kernel=AbstractKernel, pole=Field("_pole", Parameter)),
+    "head_and_tail": _node(HeadAndTail, series=_AbstractSeries),
+    "reweighted": _node(Reweighted, parent=AbstractKernel, factor=_MATRIX),
+    "anchored": _node(
+        Anchored, parent=AbstractKernel, anchors=Anchors, cholesky=_MATRIX, coupling=Maybe(_MATRIX)
+    ),
+    "strict_error": _node(
+        StrictError, parent=AbstractKernel, points=_POINTS, cholesky=Numbers("<c16", 2)
+    ),
+    # Systems
+    "gain": _node(systems.Gain, gain=_SCALAR),
+    "delay": _node(systems.Delay, samples=int),
+    "rational": _node(Rational, lti=LTI, omega_ref=_SCALAR),
+    "series": _node(systems.Series, first=AbstractSystem, second=AbstractSystem),
+    "parallel": _node(systems.Parallel, first=AbstractSystem, second=AbstractSystem),
+    "posterior_mean": _node(
+        PosteriorMean,
+        parent=Maybe(AbstractSystem),
+        kernel=AbstractKernel,
+        weights=_VECTOR,
+        anchors=Maybe(Anchors),
+        anchor_weights=Maybe(_VECTOR),
+    ),
+    "strict_mean": _node(
+        StrictMean,
+        parent=Maybe(AbstractSystem),
+        kernel=AbstractKernel,
+        points=_POINTS,
+        weights=_POINTS,
+    ),
+}

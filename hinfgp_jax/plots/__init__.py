@@ -1,0 +1,10 @@
+"""Pictures of models, risks and loops. Each draws on Matplotlib axes and returns them.
+
+Arguments are in rad/s, as everywhere, and the axes are in Hz.
+"""
+
+from hinfgp_jax.plots.responses import bode, nyquist
+from hinfgp_jax.plots.risks import risk_by_frequency, risk_by_gain
+from hinfgp_jax.plots.steps import step_responses
+
+__all__ = ["bode", "nyquist", "risk_by_frequency", "risk_by_gain", "step_responses"]
