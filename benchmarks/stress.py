@@ -2,9 +2,9 @@
 
     python benchmarks/stress.py [--cases 125]
 
-Each bound is computed under `jit` with default settings, so it cannot ask for more panels. The truth
-comes from importance sampling of a NumPy copy of the model, which shares no code with the kernels,
-the conditioning or the integrator.
+Each bound is computed under `jit` with default settings, so it cannot ask for more panels. The
+truth comes from importance sampling of a NumPy copy of the model, which shares no code with the
+kernels, the conditioning or the integrator.
 """
 
 import argparse

@@ -1,7 +1,6 @@
 """Rational systems, and their images outside the unit disk."""
 
 import numbers
-import sys
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from hinfgp_jax.optional import import_optional, is_instance
 from hinfgp_jax.roots import enclose_roots
 from hinfgp_jax.systems import AbstractSystem, Point, Poles
 from hinfgp_jax.timebase import (
@@ -94,8 +94,6 @@ class LTI(eqx.Module):
 
     def to_control(self) -> Any:
         """The same system as a python-control `TransferFunction`."""
-        from hinfgp_jax.optional import import_optional
-
         control = import_optional("control", "control")
         return control.tf(np.asarray(self.num), np.asarray(self.den), self.dt)
 
@@ -203,20 +201,15 @@ def _is_lti_like(value: Any) -> bool:
 
 
 def _is_foreign(value: Any) -> bool:
-    return _is_instance(value, "control", "TransferFunction", "StateSpace") or _is_instance(
+    return is_instance(value, "control", "TransferFunction", "StateSpace") or is_instance(
         value, "scipy.signal", "lti", "dlti"
     )
-
-
-def _is_instance(value: Any, module: str, *classes: str) -> bool:
-    """Needs no import: an instance exists only if its module is loaded."""
-    return isinstance(value, tuple(getattr(sys.modules.get(module), c, ()) for c in classes))
 
 
 def _from_foreign(system: Any, dt: float | None, name: str) -> LTI:
     import scipy.signal
 
-    is_scipy = _is_instance(system, "scipy.signal", "lti", "dlti")
+    is_scipy = is_instance(system, "scipy.signal", "lti", "dlti")
     if system.dt is True or (system.dt is None and not is_scipy):
         # Both libraries let a system leave its period open, to take its partner's.
         own_dt = (dt or 1.0) if system.dt is True or dt is None else dt
@@ -230,7 +223,8 @@ def _from_foreign(system: Any, dt: float | None, name: str) -> LTI:
     if not is_scipy:
         return LTI(system.num[0][0], system.den[0][0], own_dt)
     if isinstance(system, scipy.signal.ZerosPolesGain):
-        return LTI(*scipy.signal.zpk2tf(system.zeros, system.poles, system.gain), own_dt)
+        num, den = scipy.signal.zpk2tf(system.zeros, system.poles, system.gain)
+        return LTI(num, den, own_dt)
     return LTI(system.num, system.den, own_dt)
 
 

@@ -1,6 +1,7 @@
 """Imports of the packages that only an extra installs."""
 
 import importlib
+import sys
 from types import ModuleType
 
 
@@ -12,3 +13,8 @@ def import_optional(module: str, extra: str) -> ModuleType:
             f"this needs {module.partition('.')[0]}, which did not import ({error}). "
             f'In a clone of hinfgp_jax, run: pip install ".[{extra}]"'
         ) from error
+
+
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """Needs no import: an instance exists only if its module is loaded."""
+    return isinstance(value, tuple(getattr(sys.modules.get(module), c, ()) for c in classes))

@@ -18,6 +18,8 @@ _VISIBLE, _SHARP = 1e-7, 0.02
 # Even in the middle, and geometric towards both ends, where continuous time packs its decades.
 _GRID = 2 * np.arctan(np.exp(np.sinh(np.linspace(-3.7, 3.7, 4097))))
 
+_Zoom = tuple[Array, Array, Array]
+
 
 def locate_features(log_size: Callable[[Float[Array, ""]], Float[Array, ""]]) -> Poles:
     """Stand-in poles where `log_size(angle)` bends most. NaN if there are too many to list."""
@@ -27,7 +29,7 @@ def locate_features(log_size: Callable[[Float[Array, ""]], Float[Array, ""]]) ->
         share = (angles[1:-1] - angles[:-2]) / (angles[2:] - angles[:-2])
         return jnp.nan_to_num(abs(values[1:-1] - (1 - share) * values[:-2] - share * values[2:]))
 
-    def zoom(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+    def zoom(state: _Zoom, _: None) -> tuple[_Zoom, None]:
         centre, reach, width = state
         angles = centre + reach * jnp.linspace(-1, 1, 17)
         bend = bends(angles)

@@ -61,7 +61,7 @@ def to_angle(omega: ArrayLike, dt: float, omega_ref: ArrayLike) -> Float[Array, 
 def to_omega(angle: ArrayLike, dt: float, omega_ref: ArrayLike) -> Float[Array, "*shape"]:
     """In continuous time the angle pi gives a finite frequency, about `1e16 * omega_ref`."""
     angle = jnp.asarray(angle)
-    return angle / dt if dt else omega_ref * jnp.tan(angle / 2)
+    return angle / dt if dt else jnp.tan(angle / 2) * omega_ref
 
 
 def on_circle(angle: ArrayLike) -> Complex[Array, "*shape"]:

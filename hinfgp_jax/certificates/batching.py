@@ -63,8 +63,10 @@ def _map_sharded(function: Callable[..., Any], chunked: Any, mesh: Mesh) -> Any:
     def share(chunks: Any) -> Any:
         return jax.lax.all_gather(_map_chunks(function, chunks), "batch", tiled=True)
 
-    specs = {"in_specs": PartitionSpec("batch"), "out_specs": PartitionSpec()}
-    return jax.shard_map(share, mesh=mesh, check_vma=False, **specs)(chunked)
+    split, whole = PartitionSpec("batch"), PartitionSpec()
+    return jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False)(
+        chunked
+    )
 
 
 def _on_host(tree: Any) -> Any:

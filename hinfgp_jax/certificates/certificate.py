@@ -21,6 +21,8 @@ LOG_ZERO = -1e30
 
 
 class Status(enum.IntEnum):
+    """Why a certificate claims nothing, or `OK`. `.message` says what to try."""
+
     OK = 0
     INVALID_INPUT = 1
     BUDGET_EXHAUSTED = 2
@@ -57,7 +59,7 @@ _MESSAGES = {
         "The controller does not stabilise the mean plant. Lower its gain or check its sign."
     ),
     Status.STABILITY_UNRESOLVED: (
-        "The mean loop is too near the edge of stability, or too intricate, to tell if it is stable."
+        "The mean loop is too near the edge of stability, or too intricate, to judge."
     ),
 }
 

@@ -52,7 +52,7 @@ class Circle(NamedTuple):
         As `position` goes from 0 to 1, the point laps the window on both halves.
         """
         (peak_cos, peak_sin), (low, high) = self.peak_normal, self.turns
-        side = jnp.where(position < 0.5, 1.0, -1.0)
+        side = jnp.where(jnp.less(position, 0.5), 1.0, -1.0)
         turn = high - (high - low) * jnp.abs(2 * position - 1)
         # Steps from the peak keep their digits when the window is narrow.
         sine, versine = sine_versine(turn)

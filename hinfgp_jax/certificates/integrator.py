@@ -75,9 +75,10 @@ def integrate(region: AbstractRegion, accuracy: Accuracy) -> Bound:
     log_start = jnp.maximum(region.log_start(), LOG_ZERO)
     still = stop_gradient(region)
     poles = still.gp._poles()
-    seeds = stop_gradient(seed_panels(still.edges(), jnp.concatenate([poles, still.poles()])))
+    own_poles = still.poles()
+    seeds, count = seed_panels(still.edges(), jnp.concatenate([poles, own_poles]))
     search, critical_angle, critical = _search(
-        stop_gradient(slicer), *seeds, stop_gradient(log_start), accuracy
+        stop_gradient(slicer), seeds, count, stop_gradient(log_start), accuracy
     )
     bound = Bound(
         log_start=log_start,
@@ -94,7 +95,7 @@ def integrate(region: AbstractRegion, accuracy: Accuracy) -> Bound:
     log_claim = jnp.logaddexp(log_total, bound.log_error)
     matters = jnp.maximum(log_claim, bound.log_pointwise) > LOG_TINY
     valid = search.valid & jnp.all(abs(poles) < 1) & ~jnp.isnan(log_claim + bound.log_pointwise)
-    valid &= ~jnp.any(jnp.isnan(still.poles()))
+    valid &= ~jnp.any(jnp.isnan(own_poles))
     unfinished = search.log_gain > log_total + math.log(max(_UNFINISHED, accuracy.rtol))
     missed = bound.log_pointwise > log_claim + _UNFINISHED
     # The estimate jitters as nodes move. Rounding it up to what was asked for leaves the claim as
@@ -195,7 +196,8 @@ def _search(
         empty=jnp.array(False),
     )
     end = jax.lax.while_loop(unfinished, step, start)
-    return end, *unpack(end.critical)[1:]
+    _, angle, critical = unpack(end.critical)
+    return end, angle, critical
 
 
 def _two_largest(values: Float[Array, " n"]) -> Int[Array, " 2"]:

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 from scipy.special import logsumexp
 
 from hinfgp_jax.certificates.constraints import GainLimit, as_constraint, band_region, checked_gp
@@ -89,11 +90,11 @@ def estimate_probability(
 
 @jit
 def _poles(region: QuadricRegion) -> Array:
-    return jax.numpy.concatenate([region.gp._poles(), region.poles()])
+    return jnp.concatenate([region.gp._poles(), region.poles()])
 
 
 @jit
-def _factor(region: QuadricRegion, angles: Array) -> Array:
+def _factor(region: QuadricRegion, angles: ArrayLike) -> Array:
     return real_factor(region.gp.kernel, on_circle(angles))
 
 
@@ -172,7 +173,7 @@ def sample_failures(
     count: int,
     importance: bool,
 ) -> Estimate:
-    """`factor @ normals` draws the real parts of the error on the grid, then the imaginary parts."""
+    """`factor @ normals` draws the error's real parts on the grid, then its imaginary parts."""
     factor = factor[:, np.any(factor, axis=0)]
     if factor.shape[1] > 32:  # drop the directions that rounding hides
         scale = np.tile(np.sqrt(np.trace(law.covariance, axis1=1, axis2=2)), 2)[:, None] + 1e-300

@@ -52,7 +52,7 @@ def slices_on(slicer: Slicer, ends: Float[Array, "panels 2"]) -> tuple[Array, Ab
 
 
 def positions(index: Int[Array, ""]) -> Float[Array, " lap"]:
-    """The nodes of one copy of the rule. The first `2**k` copies interleave evenly, for every `k`."""
+    """The nodes of one copy of the rule. The first `2**k` copies interleave evenly."""
     shift = sum(((index >> bit) & 1) * 0.5 ** (bit + 1) for bit in range(_MAX_SHIFTS.bit_length()))
     return (jnp.arange(_LAP) + shift + 0.5 / _MAX_SHIFTS) / _LAP
 
@@ -125,7 +125,7 @@ def measure(
 def _along_boundary(
     slices: AbstractSlice, is_accurate: Callable[[Array, Array], Array]
 ) -> tuple[Array, Array, Int[Array, ""]]:
-    """Doubles the nodes on the boundary until the rates settle. Only kinks need more than one go."""
+    """Doubles the nodes on the boundary until the rates settle. Only kinks need many."""
 
     def add_shift(state: tuple[Array, ...]) -> tuple[Array, ...]:
         total, previous, _, count, _ = state
@@ -142,7 +142,7 @@ def _along_boundary(
         return total, jnp.where(doubled, mean, previous), change, count, done
 
     zeros = jnp.zeros_like(slices.margin).reshape(-1, _ORDER)
-    start = zeros.ravel(), zeros, zeros, jnp.array(0), jnp.array(False)
+    start: tuple[Array, ...] = zeros.ravel(), zeros, zeros, jnp.array(0), jnp.array(False)
     _, rate, change, count, _ = jax.lax.while_loop(lambda state: ~state[-1], add_shift, start)
     return rate, change, count
 

@@ -1,7 +1,7 @@
 """Regions `constant + 2 Re(conj(linear) f) + quadratic |f|^2 >= 0`: every scalar IQC.
 
-That is the inside of a disk, a half-plane or the outside of a disk, as `quadratic` is negative, zero
-or positive. Working with the coefficients, not a centre and a radius, lets it change sign.
+That is the inside of a disk, a half-plane or the outside of a disk, as `quadratic` is negative,
+zero or positive. Working with the coefficients, not a centre and a radius, lets it change sign.
 """
 
 import abc

@@ -78,7 +78,7 @@ class AbstractRegion(eqx.Module):
 
 
 def floored_covariance(gp: GP, z: Point, mean: ArrayLike) -> tuple[Float[Array, "4 4"], Scalar]:
-    """The covariance of `(f, f')`, raised by its rounding error, and the part due to cancellation."""
+    """The covariance of `(f, f')`, raised by its rounding error; and the part that cancels."""
     covariance, roundoff = spread(gp.kernel, z)
     value = roundoff[0] + _FLATTEST * (covariance[0, 0] + covariance[1, 1])
     value += jax.lax.stop_gradient(1e-13 * jnp.abs(mean)) ** 2

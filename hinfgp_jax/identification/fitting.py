@@ -106,7 +106,8 @@ class _Problem(eqx.Module):
     def unpack(self, vector: Vector) -> tuple[GP, tuple[Data, ...], list[Array]]:
         free, rest = partition(self.prior)
         raw, unravel = ravel_pytree(free)
-        experiments, learned = list(self.experiments), []
+        experiments = list(self.experiments)
+        learned: list[Array] = []
         for index, data in enumerate(experiments):
             if data.variance is None:
                 relative = jnp.exp(vector[len(raw) + len(learned)]) + 1e-14

@@ -15,7 +15,7 @@ class AbstractFunctionKernel(AbstractKernel):
     function: Callable[..., Any] = eqx.field(static=True)
     parameters: dict[str, Parameter]
 
-    def __init__(self, function: Callable[..., Any], **parameters: Any) -> None:
+    def __init__(self, function: Callable[..., Any], parameters: dict[str, Any]) -> None:
         if not callable(function):
             raise ValueError(f"function must be callable, got {type(function).__name__}")
         self.function = function
@@ -35,6 +35,9 @@ class Custom(AbstractFunctionKernel):
     Each keyword is a hyperparameter that `fit` tunes: a number, or a `Parameter` with limits.
     """
 
+    def __init__(self, function: Callable[..., Any], **parameters: Any) -> None:
+        super().__init__(function, parameters)
+
     def evaluate(self, z: Point, w: Point) -> Point:
         return self._call(z, w)
 
@@ -44,6 +47,9 @@ class FromDisk(AbstractFunctionKernel):
 
     `function(z, w, **parameters)` need not be conjugate-symmetric.
     """
+
+    def __init__(self, function: Callable[..., Any], **parameters: Any) -> None:
+        super().__init__(function, parameters)
 
     def evaluate(self, z: Point, w: Point) -> Point:
         x, y = 1 / z, 1 / w

@@ -67,7 +67,7 @@ def _condition_dense(
     if transient is not None:
         gram += Anchors(points, jnp.ones_like(points)).gram(transient)
     # Adding the floor, rather than taking the larger, outweighs the Gram matrix's own rounding.
-    noise = observations.variance + noise_floor(kernel, observations)
+    noise = observations.noise + noise_floor(kernel, observations)
     cholesky = jnp.linalg.cholesky(gram + jnp.diag(jnp.tile(noise, 2) / 2))
     whitened = solve_triangular(cholesky, _design(kernel, observations), lower=True)
     triangle = _absorb(jnp.eye(whitened.shape[1]), whitened)
@@ -112,7 +112,7 @@ def regress(kernel: AbstractKernel, observations: Observations) -> Regression:
     @jax.checkpoint
     def absorb_block(regression: Regression, index: Array) -> tuple[Regression, None]:
         block = observations.take(jnp.minimum(index, count - 1))
-        noise = block.variance + noise_floor(kernel, block) + _unexplained(kernel, block)
+        noise = block.noise + noise_floor(kernel, block) + _unexplained(kernel, block)
         live, noise = jnp.tile(index < count, 2), jnp.tile(noise, 2) / 2
         whitened = _design(kernel, block) * (live / jnp.sqrt(noise))[:, None]
         log_determinant = regression.noise_log_determinant + jnp.sum(live * jnp.log(noise))

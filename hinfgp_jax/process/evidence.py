@@ -1,6 +1,5 @@
 """Takes a user's data to the routine that conditions on it, one experiment at a time."""
 
-import sys
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jaxtyping import Array, Float
 
 from hinfgp_jax.compiling import jit
 from hinfgp_jax.data import FrequencyData, TimeData
+from hinfgp_jax.optional import is_instance
 from hinfgp_jax.process.conditioning import condition
 from hinfgp_jax.process.likelihood import log_likelihood, with_learned_noise
 from hinfgp_jax.process.observations import Observations, from_record, from_sweep
@@ -32,7 +32,7 @@ def as_experiments(data: Any) -> tuple[Data, ...]:
 
 
 def _as_data(data: Any) -> Data:
-    if isinstance(data, getattr(sys.modules.get("control"), "FrequencyResponseData", ())):
+    if is_instance(data, "control", "FrequencyResponseData"):
         response = np.moveaxis(data.frdata, -1, 0)
         response = response[:, 0, 0] if response.shape[1:] == (1, 1) else response
         return FrequencyData(data.omega, response, dt=float(data.dt or 0))

@@ -21,13 +21,12 @@ def log_likelihood(
     kernel: AbstractKernel, observations: Observations, strictly: bool = False
 ) -> Float[Array, ""]:
     """Of the residuals `observations`. `strictly` ignores the complementary covariance."""
-    assert observations.variance is not None
     count = len(observations.points)
     if strictly or is_dense(kernel, observations):
         gram = _gram(kernel, observations, strictly)
         variances = jnp.diag(gram)[:count] + jnp.diag(gram)[count:]
         floor = noise_floor(kernel, observations) + 16 * EPS * count**0.5 * variances
-        noise = jnp.maximum(observations.variance, jax.lax.stop_gradient(floor))
+        noise = jnp.maximum(observations.noise, jax.lax.stop_gradient(floor))
         value = _gaussian_log_density(
             gram + jnp.diag(jnp.tile(noise, 2) / 2), stack_parts(observations.values)
         )
@@ -39,7 +38,7 @@ def log_likelihood(
     if observations.samples is not None:
         # Give the density of the samples: undo the bins' scaling, and any unmeasured part.
         unmeasured = 2 * count - observations.dimension
-        value += unmeasured * jnp.log(jnp.pi * jnp.maximum(observations.variance[-1], 1e-280)) / 2
+        value += unmeasured * jnp.log(jnp.pi * jnp.maximum(observations.noise[-1], 1e-280)) / 2
         value -= observations.dimension * math.log(2) / 2
     return value
 

@@ -37,15 +37,19 @@ class Observations(eqx.Module):
         """How many real numbers were measured. A Nyquist bin's imaginary part is not one."""
         return 2 * len(self.points) if self.samples is None else self.samples - 1
 
+    @property
+    def noise(self) -> Float[Array, " n"]:
+        """`variance`, once it has been given or learned."""
+        assert self.variance is not None
+        return self.variance
+
     def with_variance(self, variance: Float[Array, "..."]) -> "Observations":
         variance = jnp.broadcast_to(variance, self.points.shape)
         return eqx.tree_at(lambda x: x.variance, self, variance, is_leaf=lambda x: x is None)
 
     def take(self, index: Int[Array, " m"]) -> "Observations":
-        rows = jax.tree.map(
-            lambda x: x[index], (self.points, self.gains, self.values, self.variance)
-        )
-        return Observations(*rows, self.transient)
+        points, gains, values = self.points[index], self.gains[index], self.values[index]
+        return Observations(points, gains, values, self.noise[index], self.transient)
 
     def less(self, mean: AbstractSystem | None) -> "Observations":
         if mean is None:
@@ -70,7 +74,7 @@ def from_record(
     # Bin 0 holds the offsets. The Nyquist bin has all its noise in the real part.
     bins = np.arange(1, samples // 2 + 1)
     scale = np.where(2 * bins == samples, np.sqrt(0.5), 1.0)
-    gains, values = (scale * jnp.fft.rfft(x.ravel(), norm="ortho")[1:] for x in (data.u, data.y))
+    gains, values = (jnp.fft.rfft(x.ravel(), norm="ortho")[1:] * scale for x in (data.u, data.y))
     points = on_circle(2 * np.pi * bins / samples)
     transient = None if data.period else _transient(kernel, mean, jnp.var(data.u), samples)
     observations = Observations(points, gains, values, None, transient, samples)

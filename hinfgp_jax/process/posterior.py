@@ -113,7 +113,7 @@ class PosteriorMean(AbstractSystem):
 
     def __call__(self, z: Point) -> Point:
         value = _real_matmul(self.kernel._expansion(z).added, self.weights)
-        if self.anchors is not None:
+        if self.anchors is not None and self.anchor_weights is not None:
             value += self.anchors.covariance(self.kernel, z) @ self.anchor_weights
         return value if self.parent is None else value + self.parent(z)
 

@@ -60,7 +60,7 @@ def condition_strictly(
     points = observations.points
     gram = kernel(points[:, None], points)
     floor = noise_floor(kernel, observations) + 16 * EPS * len(points) * jnp.diag(gram).real
-    noise = observations.variance + jax.lax.stop_gradient(floor)
+    noise = observations.noise + jax.lax.stop_gradient(floor)
     cholesky = jnp.linalg.cholesky(gram + jnp.diag(noise))
     weights = cho_solve((cholesky, True), observations.values)
     return StrictError(kernel, points, cholesky), StrictMean(mean, kernel, points, weights)
