@@ -100,7 +100,7 @@ def varied_record(plant, seed):
 
 @dataclass(frozen=True)
 class AnalogPlant:
-    """In continuous time: a delay, a lag with unit gain, and modes that are flat at low frequency."""
+    """In continuous time: a delay, a unit lag, and modes that are flat at low frequency."""
 
     corner: float
     frequencies: np.ndarray

@@ -1,7 +1,7 @@
 """From the best structure to Gaussian processes that also carry the doubts about it.
 
 The covariance matches that of a mixture over what the search fixed: the banks' scales, the poles,
-the noise level, modes that were nearly added or nearly dropped, and rival structures.
+the noise level, modes that were nearly added, and rival structures.
 """
 
 from dataclasses import replace
@@ -13,7 +13,7 @@ from scipy import special, stats
 from hinfgp_jax.identification.belief import Belief, from_columns, own_columns
 from hinfgp_jax.identification.model import Fit
 from hinfgp_jax.identification.rivals import Rivals, averaged, missing_poles
-from hinfgp_jax.identification.scan import Scan, mode_support, scan, separation
+from hinfgp_jax.identification.scan import Scan, scan, separation
 from hinfgp_jax.process.gp import GP
 
 _POLES_AT_A_TIME = 32  # shapes come in few sizes, so that certificates seldom recompile
@@ -39,7 +39,7 @@ def posteriors(fit: Fit, rivals: Rivals, inflation: Float[np.ndarray, " n"], dt:
     # `to_joint` is linear, and its matrix takes the joint unknowns back to the columns.
     size = fit.columns.doubles.stop
     spread = cautious.to_joint(np.eye(size, size + 2)) @ cautious.joint.factor
-    factor = np.hstack([spread, spread @ _weak_modes(cautious), spread @ _sharp_peaks(cautious)])
+    factor = np.hstack([spread, spread @ _sharp_peaks(cautious)])
 
     result = []
     for channel, unit in enumerate(fit.lines.y_unit / fit.lines.u_units):
@@ -57,14 +57,6 @@ def posteriors(fit: Fit, rivals: Rivals, inflation: Float[np.ndarray, " n"], dt:
 def _spare_poles(fit: Fit) -> int:
     used = len(fit.layout.guard_poles) + 2 * len(fit.model.poles)
     return -(used + _LEAST_SPARE_POLES) % _POLES_AT_A_TIME + _LEAST_SPARE_POLES
-
-
-def _weak_modes(fit: Fit) -> Float[np.ndarray, "joint modes"]:
-    """The chance that a mode is not there at all."""
-    columns = [
-        np.sqrt(special.expit(-max(log_odds, 0))) * effect for log_odds, effect in mode_support(fit)
-    ]
-    return np.reshape(columns, (len(columns), len(fit.pull))).T
 
 
 def _sharp_peaks(fit: Fit) -> Float[np.ndarray, "joint modes"]:

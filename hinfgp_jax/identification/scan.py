@@ -71,24 +71,20 @@ def scan(fit: Fit, *, unstable: bool = False) -> Scan:
     return Scan(poles, log_odds, np.sum(weight * mean, axis=0), moment, novelty, overlap)
 
 
-def mode_support(fit: Fit) -> list[tuple[float, Float[np.ndarray, " joint"]]]:
-    """Each mode's log odds against its absence, and what it adds, in units of `joint.factor`.
+def mode_support(fit: Fit) -> Float[np.ndarray, " modes"]:
+    """Each mode's log odds against its absence.
 
     The Savage-Dickey ratio lets the other poles move to make up for the loss.
     """
     model = fit.model
     indices = np.arange(fit.columns.modes.start, fit.columns.modes.stop)
     by_mode = indices.reshape(*model.mode_scales.shape, 2).swapaxes(0, 1)
-    prior = modes.log_odds(fit.lines, model.poles) + np.log(
-        modes.ANOTHER_MODE * max(len(by_mode), 1)
-    )
-    result = []
-    for weights, log_odds in zip(by_mode, prior, strict=True):
-        axes, spreads, directions = np.linalg.svd(fit.joint.factor[weights.ravel()], False)
+    log_odds = modes.log_odds(fit.lines, model.poles)
+    for mode, weights in enumerate(by_mode):
+        axes, spreads, _ = np.linalg.svd(fit.joint.factor[weights.ravel()], full_matrices=False)
         distance = fit.joint.mean[weights.ravel()] @ axes / spreads
-        log_odds += distance @ distance / 2 + np.log(spreads).sum()
-        result.append((float(log_odds), distance @ directions))
-    return result
+        log_odds[mode] += distance @ distance / 2 + np.log(spreads).sum()
+    return log_odds + np.log(modes.ANOTHER_MODE * max(len(by_mode), 1))
 
 
 def separation(poles: Complex[np.ndarray, " k"], pole: complex) -> Float[np.ndarray, " k"]:

@@ -236,7 +236,7 @@ def _outliers_as_modes(fit: Fit) -> Iterator[Fit]:
 
 def _removals(fit: Fit) -> Iterator[Fit]:
     model = fit.model
-    support = np.array([log_odds for log_odds, _ in mode_support(fit)])
+    support = mode_support(fit)
     for mode in np.argsort(support)[:3]:
         if support[mode] < 15:
             yield fit.changed(
