@@ -1,0 +1,193 @@
+import sys
+from types import SimpleNamespace
+
+import control
+import jax
+import matplotlib
+import numpy as np
+import pytest
+import scipy.stats
+
+matplotlib.use("Agg")
+
+from matplotlib import pyplot
+
+import hinfgp_jax as hgp
+from hinfgp_jax import kernels, plots
+
+DT = 0.01
+KEY = jax.random.key(0)
+LAG = hgp.LTI([0.2], [1, -0.8], DT)
+
+
+class Level(kernels.AbstractFeatureKernel):
+    """A standard normal constant, for which every probability has a closed form."""
+
+    def features(self, z):
+        return (1 + 0 * z)[None]
+
+    def poles(self):
+        return np.zeros(0, complex)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def scaled_lag():
+    """`(1 + 0.1 X) LAG`."""
+    return hgp.GP(0.01 * Level(), 1.0, DT) * LAG
+
+
+def drawn(ax, label):
+    (artist,) = (x for x in ax.get_children() if str(x.get_label()).startswith(label))
+    return artist
+
+
+def inside(artist, x, y):
+    path = artist.get_paths()[0] if hasattr(artist, "get_paths") else artist.get_path()
+    return path.contains_point((x, y))
+
+
+def test_bode_unwraps_a_long_delay_with_its_band_and_data():
+    gp = hgp.GP(kernels.Cozine(0.5, 1.0, 0.01), hgp.LTI([2], [1] + [0] * 40, DT), DT)
+    omega = np.linspace(0, 300, 7)
+    data = hgp.FrequencyData(omega, 2 * np.exp(-40j * omega * DT), dt=DT)
+    gain, phase = plots.bode(SimpleNamespace(posterior=gp, outliers=[3]), data)
+    np.testing.assert_allclose(drawn(gain, "mean").get_ydata(), 20 * np.log10(2))
+    assert drawn(gain, "outliers").get_xdata() == pytest.approx([150 / (2 * np.pi)])
+    assert len(drawn(gain, "data").get_xdata()) == 5  # frequency 0 is off a log axis
+    for line in phase.lines:
+        np.testing.assert_allclose(line.get_ydata(), -360 * 40 * DT * line.get_xdata(), atol=1e-6)
+    hz, edge = phase.collections[0].get_paths()[0].vertices.T
+    assert 0.1 < np.max(abs(edge + 360 * 40 * DT * hz)) < 2
+    assert (phase.get_xlabel(), gain.get_ylabel()) == ("Frequency (Hz)", "Gain (dB)")
+
+
+def test_bode_finds_a_narrow_peak_among_seven_decades():
+    mean = hgp.LTI([1e10], [1, 2e-4 * 1e5, 1e10], 0)
+    gp = hgp.GP(kernels.Cozine(0.5, 1.0, 1e-6), mean, 0, omega_ref=1e3)
+    gain, phase = plots.bode(gp, band=(10, 1e8))
+    assert gain.lines[0].get_ydata().max() == pytest.approx(20 * np.log10(1 / 2e-4), abs=0.01)
+    assert phase.lines[0].get_ydata()[-1] == pytest.approx(-180, abs=0.01)
+
+
+def test_a_band_that_holds_zero_runs_off_the_bottom(scaled_lag):
+    gain, _ = plots.bode(scaled_lag - LAG, level=0.9)
+    bottom, top = gain.get_ylim()
+    assert top - bottom < 60 and inside(gain.collections[0], 5, bottom)
+    upper = 0.1 * abs(LAG.response(2 * np.pi * 5)) * np.sqrt(scipy.stats.chi2.ppf(0.9, 2))
+    assert inside(gain.collections[0], 5, 20 * np.log10(upper) - 0.01)
+    assert not inside(gain.collections[0], 5, 20 * np.log10(upper) + 0.01)
+
+
+def test_bode_draws_on_given_axes_and_keeps_labels_as_text(scaled_lag):
+    figure, axes = pyplot.subplots(2)
+    assert plots.bode(scaled_lag, axes=axes, label=r"_run $\nonsense{$") is axes
+    plots.bode(scaled_lag, axes=axes, label="second")
+    figure.canvas.draw()
+    assert "_run" in axes[0].get_legend().get_texts()[0].get_text()
+    assert pyplot.get_fignums() == [figure.number]
+
+
+def test_bode_of_a_matrix_has_a_pair_of_axes_for_each_entry():
+    gps = [[hgp.GP(Level(), 10.0 ** (3 * i + j), DT) for j in range(3)] for i in range(2)]
+    axes = plots.bode(hgp.GPMatrix(gps))
+    levels = [[ax.lines[0].get_ydata()[0] for ax in row] for row in axes[::2]]
+    np.testing.assert_allclose(levels, [[0, 20, 40], [60, 80, 100]], atol=1e-9)
+
+
+def test_nyquist_shows_the_loop_and_what_is_forbidden(scaled_lag):
+    ax = plots.nyquist(scaled_lag, hgp.controllers.Gain(3.0), gamma=2.0, band=(100, 200))
+    x, y = drawn(ax, "mean").get_data()
+    expected = 3 * LAG.to_control()(np.exp(1j * DT * np.array([100, 200])))
+    np.testing.assert_allclose((x + 1j * y)[[0, -1]], expected)
+    ellipse = drawn(ax, "95%").get_xy() @ [1, 1j]
+    reach = 0.1 * np.sqrt(scipy.stats.chi2.ppf(0.95, 2))
+    assert abs(ellipse).max() == pytest.approx(abs(expected[0]) * (1 + reach), rel=1e-2)
+    assert inside(drawn(ax, "|S|"), -1.49, 0) and not inside(drawn(ax, "|S|"), -1, 0.51)
+
+    ax = plots.nyquist(scaled_lag, gamma=1.5)
+    assert max(ax.get_xlim()) < 3
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1].astype(int)
+    for point, shaded in [((-0.9, -0.9), False), ((-1.2, -1.2), True)]:
+        column, row = ax.transData.transform(point).astype(int)
+        assert (pixels[row, column, 0] - pixels[row, column, 2] > 10) == shaded
+
+
+def test_the_risk_plots_match_the_normal_distribution(scaled_lag):
+    gamma, risk = drawn(plots.risk_by_gain(scaled_lag), "certified").get_data()
+    np.testing.assert_allclose(risk, scipy.stats.norm.sf(gamma, 1, 0.1), rtol=1e-3)
+    assert risk[0] > 0.4 and risk[-1] < 1e-8
+
+    ax = plots.risk_by_frequency(scaled_lag, gamma=1.2)
+    hz, risk = drawn(ax, "at this").get_data()
+    expected = scipy.stats.norm.sf(1.2 / abs(LAG.response(2 * np.pi * hz)), 1, 0.1)
+    np.testing.assert_allclose(risk[expected > 1e-12], expected[expected > 1e-12], rtol=1e-3)
+    assert drawn(ax, "certified").get_ydata()[0] == pytest.approx(scipy.stats.norm.sf(2), rel=1e-3)
+
+
+def test_a_loops_risk_is_that_of_its_sensitivity(scaled_lag):
+    ax = plots.risk_by_frequency(scaled_lag, 4.0, gamma=2.0)
+    hz, risk = drawn(ax, "at this").get_data()
+    # At the Nyquist frequency the loop's gain is -4/9 (1 + 0.1 X), and |S| passes 2 at -1/2.
+    assert hz[-1] == pytest.approx(50)
+    assert risk[-1] == pytest.approx(scipy.stats.norm.sf(9 / 8, 1, 0.1), rel=1e-3)
+
+
+@pytest.mark.parametrize("gain", [2.0, 8.5])
+def test_discrete_steps_match_python_control_for_stable_and_unstable_draws(scaled_lag, gain):
+    controller = hgp.controllers.PI(gain, 10.0, dt=DT)
+    ax = plots.step_responses(scaled_lag, controller, KEY, duration=0.5)
+    scales = [*np.real(scaled_lag.sample(KEY, 0.0, 20)), 1.0]
+    loops = [control.feedback(x * (LAG * controller).to_control()) for x in map(float, scales)]
+    assert any(abs(loop.poles()).max() > 1 for loop in loops) == (gain > 8)
+    for line, loop in zip(ax.lines[:-1], loops, strict=True):
+        expected = control.step_response(loop, line.get_xdata()).outputs
+        np.testing.assert_allclose(line.get_ydata(), expected, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["additive", "multiplicative"])
+def test_continuous_steps_around_an_unstable_plant_match_python_control(kind):
+    nominal, lag = control.tf([1e4], [1, -2e3]), control.tf([5e4], [1, 5e4])
+    error = hgp.GP(0.01 * Level(), 0.2, 0, omega_ref=1e4) * lag
+    controller = hgp.controllers.PI(1.0, 2e3, dt=0)
+    plant = hgp.UncertainPlant(nominal, **{kind: error})
+    ax = plots.step_responses(plant, controller, KEY, count=3)
+    for line, x in zip(ax.lines, np.real(error.sample(KEY, 0.0, 3)).tolist(), strict=False):
+        draw = nominal + x * lag if kind == "additive" else nominal * (1 + x * lag)
+        time = np.linspace(0, line.get_xdata()[-1], 4000)
+        step = control.step_response(control.feedback(controller.to_control() * draw), time)
+        expected = np.interp(line.get_xdata(), time, step.outputs)
+        np.testing.assert_allclose(line.get_ydata()[5:], expected[5:], atol=2e-3)
+        assert expected[-1] == pytest.approx(1, abs=0.05)  # long enough to settle
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda gp: plots.bode(LAG), "must be a GP"),
+        (lambda gp: plots.bode(gp, level=95), "level must be"),
+        (lambda gp: plots.bode(gp, band=(0, 1)), "band must be positive"),
+        (lambda gp: plots.bode(gp, band=(2, 1)), "rising pair"),
+        (lambda gp: plots.bode(gp, axes=pyplot.gca()), "must be 2 axes"),
+        (lambda gp: plots.bode(gp, hgp.TimeData([0, 1], [1, 0], dt=DT)), "etfe"),
+        (lambda gp: plots.bode(gp, hgp.FrequencyData([1], [1])), "mixed time bases"),
+        (lambda gp: plots.nyquist(gp, gamma=0), "gamma must be positive"),
+        (lambda gp: plots.risk_by_gain(gp, 2.0), "list of gains"),
+        (lambda gp: plots.step_responses(gp, 1.0, KEY, duration=1e6), "duration must be at most"),
+    ],
+)
+def test_bad_arguments_are_named(scaled_lag, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(scaled_lag)
+
+
+def test_a_missing_matplotlib_is_named_with_its_extra(scaled_lag, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"matplotlib.*\[plot\]"):
+        plots.bode(scaled_lag)
