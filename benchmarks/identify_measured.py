@@ -1,0 +1,95 @@
+"""`identify` on public measurements, judged on data that it has not seen.
+
+    python benchmarks/identify_measured.py FOLDER [--cases siglent ...]
+
+docs/identification.md says where each subfolder's data come from.
+"""
+
+import argparse
+from pathlib import Path
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+import identify_peers as peers
+import numpy as np
+from plants import fit_percent
+
+import hinfgp_jax as hgp
+
+
+def part(data, points):
+    return hgp.FrequencyData(data.omega[points], data.response[points], dt=data.dt)
+
+
+def compare(train, test, pairs):
+    result = hgp.identify(train)
+    omega, truth = np.asarray(test.omega), np.asarray(test.response)
+    fit = fit_percent(truth, result.posterior.response(omega))
+    interpolated = fit_percent(truth, peers.interpolation(train, omega))
+    vector = max(fit_percent(truth, peers.vector_fitting(train, omega, count)) for count in pairs)
+    return (
+        f"held-out fit {fit:.2f}, with {len(result.modes)} modes, {len(result.outliers)} outliers "
+        f"and leave-one-out coverage {result.coverage:.0%}; "
+        f"interpolation {interpolated:.1f}; vector fitting {vector:.1f}"
+    )
+
+
+def siglent(folder):
+    data = hgp.read(folder / "siglent_bode" / "SDS3034X_HD_Bode_transfer_DM.csv")
+    return compare(part(data, np.s_[0::2]), part(data, np.s_[1::2]), (2, 4, 6, 8, 12))
+
+
+def quanser(folder):
+    train, other_day = (
+        hgp.read(
+            folder / "quanser_flexlink_frf" / f"SKE2024_data{day}.dat",
+            columns="frequency,magnitude,phase",
+            units="rad/s,linear,rad",
+        )
+        for day in ("09-May-2025_1421", "07-May-2025_1825")
+    )
+    omega = np.unique(other_day.omega)
+    repeats = [np.asarray(other_day.response)[other_day.omega == each] for each in omega]
+    medians = [np.median(values.real) + 1j * np.median(values.imag) for values in repeats]
+    return compare(train, hgp.FrequencyData(omega, medians, dt=0), (1, 2, 4, 6))
+
+
+def uff(folder):
+    data = hgp.read(folder / "uff58_frf" / "dataset58_FRF.unv")
+    return compare(part(data, np.s_[20:1600:4]), part(data, np.s_[22:1600:4]), (32, 64))
+
+
+def hammer(folder):
+    data = hgp.read(
+        folder / "impact_hammer_mat" / "case1.mat", columns="u=Time_chan_1,y=Time_chan_2"
+    )
+    found = []
+    for period in (None, len(data.u)):
+        result = hgp.identify(hgp.TimeData(data.u, data.y, dt=data.dt, period=period))
+        mode = max((m for m in result.modes if m.damping < 1), key=lambda mode: mode.peak)
+        found.append(f"{mode.frequency_hz:.2f} Hz with period={period}")
+    return f"strongest resonance at {' and '.join(found)}; published 212.09 Hz"
+
+
+def mirror(folder):
+    files = [folder / "fine_steering_mirror" / f"{name}_300mV_test.npy" for name in "uy"]
+    *train, test = hgp.read(*files, axes="samples,channels,realisations,periods", dt=1 / 6400)
+    simulated = hgp.identify(train).posterior.simulate(test.u, periodic=True)
+    errors = 100 * np.std(simulated - test.y, axis=0) / np.std(test.y, axis=0)
+    return f"errors {' / '.join(f'{e:.2f}' for e in errors)}%; published 4.54 / 7.02 / 5.35%"
+
+
+def main():
+    cases = {case.__name__: case for case in (siglent, quanser, uff, hammer, mirror)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases))
+    arguments = parser.parse_args()
+    for name in arguments.cases:
+        print(f"{name}: {cases[name](arguments.folder)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""Time and memory of `identify`. Run it on a quiet machine.
+
+    python benchmarks/identify_timing.py [--cases sweep:100 record:500 ...]
+
+Each case runs in a new process with no compilation cache. The first call includes compilation;
+the warm calls are on other plants of the same size.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_compilation_cache", False)
+
+import plants
+
+import hinfgp_jax as hgp
+
+CASES = ["sweep:100", "sweep:1000", "sweep:10000", "record:500", "record:10000", "record:100000"]
+FIRST_SEED = 1000
+
+
+def measure(case):
+    kind, size = case.split(":")
+    experiment = {"sweep": plants.sweep, "record": plants.record}[kind]
+    compiling = []
+
+    def note(event, seconds, **_):
+        if event.startswith("/jax/core/compile"):
+            compiling.append(seconds)
+
+    def timed(family, seed):
+        data = experiment(family(seed), seed, int(size))
+        start = time.perf_counter()
+        hgp.identify(data)
+        return time.perf_counter() - start
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    first = timed(plants.flexible, FIRST_SEED)
+    compilation = sum(compiling)
+    warm = [timed(plants.flexible, FIRST_SEED + 1), timed(plants.damped, FIRST_SEED)]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    cells = [f"{seconds:.1f}" for seconds in (first, compilation, *warm)]
+    print(f"| {kind} | {int(size):,} | {' | '.join(cells)} | {megabytes:.0f} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cases", nargs="+", default=CASES)
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.child:
+        measure(arguments.child)
+        return
+    print("| data | size | first (s) | compiling (s) | warm flexible (s) | warm damped (s) | MB |")
+    print("|---|---|---|---|---|---|---|", flush=True)
+    for case in arguments.cases:
+        subprocess.run([sys.executable, __file__, "--child", case], check=True)
+
+
+if __name__ == "__main__":
+    main()
