@@ -42,4 +42,5 @@ def plain(text: Any) -> str:
 
 
 def percent(level: float) -> str:
-    return f"{100 * float(level):.10g}%"
+    left_out = float(f"{100 * (1 - float(level)):.3g}")
+    return f"{100 - left_out:.14g}%"
