@@ -161,7 +161,8 @@ def stable_system(system: Any, dt: float | None, omega_ref: ArrayLike, name: str
         raise ValueError(f"{name} must be proper: its numerator has the higher degree")
     stable = lti.is_stable()
     if not is_traced(stable) and not stable:
-        raise ValueError(f"{name} must be stable, but its poles are {np.round(lti.poles(), 6)}")
+        poles = np.round(np.asarray(lti.poles()), 6)
+        raise ValueError(f"{name} must be stable beyond rounding error, but its poles are {poles}")
     num = jnp.where(stable, lti.num, jnp.nan)
     return Rational(eqx.tree_at(lambda x: x.num, lti, num), jnp.asarray(omega_ref, float))
 

@@ -24,36 +24,39 @@ def enclose_roots(
     order = len(monic) - 1
     if order == 0:
         return jnp.zeros(0, complex), jnp.zeros(0)
-    # Scale so that every root is within 2, and nudge exact zeros so that they cannot underflow.
+    # Roots at exactly 0, as of a delay, are divided out and sit out the iteration.
     powers = jnp.arange(1, order + 1)
-    log_sizes = jnp.log(jnp.abs(monic[1:]))
-    log_scale = jnp.max(log_sizes / powers)
-    log_scale = jnp.where(jnp.isneginf(log_scale), 0.0, log_scale)
-    scaled = jnp.append(1.0, jnp.sign(monic[1:]) * jnp.exp(log_sizes - powers * log_scale))
-    nudge = max(1e-20**order, 1e-250)
-    scaled = scaled.at[-1].add(nudge)
-    rounding = _EPS * (2 * order + 4 * jnp.abs(log_scale) * order + 4)
+    degree = jnp.max(jnp.where(monic[1:] != 0, powers, 0))
+    live = powers <= degree
+    # A power of 2 brings the largest roots near the unit circle without rounding.
+    log_scale = jnp.max(jnp.log2(jnp.abs(monic[1:])) / powers)
+    log_scale = jnp.where(degree > 0, log_scale, 0.0)
+    shift = jnp.round(log_scale).astype(int)
+    scaled = jnp.roll(jnp.ldexp(monic, -shift * jnp.arange(order + 1)), order - degree)
     slope = jnp.polyder(scaled)
-    own = jnp.eye(order, dtype=bool)
+    ignored = jnp.eye(order, dtype=bool) | ~live[None]
 
     def residual_and_noise(z: Array) -> tuple[Array, Array]:
-        return jnp.polyval(scaled, z, unroll=1), jnp.polyval(abs(scaled), abs(z), unroll=1)
+        size = jnp.polyval(abs(scaled), abs(z), unroll=1)
+        return jnp.polyval(scaled, z, unroll=1), 2 * _EPS * size + 1e-280
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, _, count = state
-        residual, size = residual_and_noise(z)
-        repulsion = jnp.sum(jnp.where(own, 0, 1 / (z[:, None] - z)), axis=1)
+        residual, noise = residual_and_noise(z)
+        repulsion = jnp.sum(jnp.where(ignored, 0, 1 / (z[:, None] - z[None])), axis=1)
         step = residual / (jnp.polyval(slope, z, unroll=1) - residual * repulsion)
-        moving = (abs(residual) > 4 * _EPS * size) & (abs(step) > _EPS * abs(z))
+        moving = live & (abs(residual) > noise / 2) & (abs(step) > _EPS * abs(z))
         return jnp.where(moving, z - step, z), jnp.any(moving), count + 1
 
-    start = jnp.exp(2j * jnp.pi * (powers + 0.3) / order) * (1 + 0.1 * powers / order)
+    turns = (powers + 0.3) / jnp.maximum(degree, 1)
+    start = 2 ** (log_scale - shift) * jnp.exp(2j * jnp.pi * turns) * (1 + turns / order)
     z, _, _ = jax.lax.while_loop(
         lambda state: state[1] & (state[2] < _MAX_SWEEPS),
         sweep,
         (start, jnp.array(True), jnp.array(0)),
     )
-    residual, size = residual_and_noise(z)
-    log_spread = jnp.sum(jnp.log(jnp.where(own, 1, abs(z[:, None] - z))), axis=1)
-    radii = order * jnp.exp(jnp.log(abs(residual) + rounding * size + 2 * nudge) - log_spread)
-    return z * jnp.exp(log_scale), radii * jnp.exp(log_scale)
+    residual, noise = residual_and_noise(z)
+    log_spread = jnp.sum(jnp.log(jnp.where(ignored, 1, abs(z[:, None] - z[None]))), axis=1)
+    radii = degree * jnp.exp(jnp.log(abs(residual) + noise) - log_spread)
+    scale = jnp.where(jnp.isfinite(monic).all(), jnp.ldexp(1.0, shift), jnp.nan)
+    return jnp.where(live, z, 0) * scale, jnp.where(live, radii, 0) * scale

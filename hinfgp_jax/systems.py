@@ -39,7 +39,7 @@ class Delay(AbstractSystem):
         return reciprocal(z) ** self.samples
 
     def poles(self) -> Poles:
-        return jnp.zeros(1, complex)
+        return jnp.zeros(self.samples, complex)
 
 
 class _AbstractPair(AbstractSystem):

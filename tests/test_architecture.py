@@ -10,7 +10,7 @@ LAYERS = [
     "process",
     "identification certificates multipliers",
     "control controllers goals",
-    "io plots",
+    "io plots export frequencies",
     "cli",
 ]
 LAYER = {name: index for index, names in enumerate(LAYERS) for name in names.split()}

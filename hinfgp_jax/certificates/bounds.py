@@ -87,7 +87,11 @@ def gain_bound(
 
 @jit
 def _certify(region: QuadricRegion, accuracy: Accuracy) -> tuple[Certificate, Array]:
-    if region.last_angle is None and not isinstance(region.constraint, GainLimit):
+    if (
+        not region.gp.dt
+        and region.last_angle is None
+        and not isinstance(region.constraint, GainLimit)
+    ):
         region = region.short_of_pinned_end()
     bound = integrate(region, accuracy)
     return bound.certificate(region.gp), bound.status

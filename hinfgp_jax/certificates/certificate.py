@@ -40,8 +40,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "The bound holds for the model as given.",
     Status.INVALID_INPUT: (
-        "A value is NaN or out of range, a filter or mean is unstable, or a function of yours has "
-        "too many narrow features to locate. Call outside jit to have a bad argument named."
+        "A value is NaN or out of range, a kernel, filter or mean is unstable, or a function of "
+        "yours has too many narrow features. Call outside jit to have a bad argument named."
     ),
     Status.BUDGET_EXHAUSTED: (
         "The quadrature ran out of panels. Raise max_panels, or call outside jit and vmap."

@@ -47,8 +47,7 @@ class FunctionConstraint(AbstractConstraint):
 
     def poles(self, gp: GP) -> Poles:
         def log_size(angle: Scalar) -> Scalar:
-            value, slope = jax.jvp(lambda x: self.matrix(gp, x), (angle,), (jnp.ones(()),))
-            return jnp.sum(jnp.log((value * value.conj() + slope * slope.conj()).real + TINY))
+            return jnp.sum(jnp.log(abs(self.matrix(gp, angle)) + TINY))
 
         return locate_features(log_size)
 

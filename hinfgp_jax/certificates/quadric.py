@@ -51,6 +51,12 @@ class Quadric(NamedTuple):
         """The squared radius times `quadratic**2`."""
         return (self.linear * self.linear.conj()).real - self.constant * self.quadratic
 
+    def normalised(self) -> tuple["Quadric", Scalar]:
+        """The same region with coefficients of order 1, whose products cannot underflow."""
+        size = jnp.abs(self.constant) + jnp.abs(self.linear) + jnp.abs(self.quadratic)
+        scale = 1 / jax.lax.stop_gradient(size + 1e-300)
+        return Quadric(self.constant * scale, self.linear * scale, self.quadratic * scale), scale
+
 
 class AbstractConstraint(eqx.Module):
     """A quadric at each frequency. `gp` supplies the time base."""
@@ -105,8 +111,9 @@ class QuadricSlice(AbstractSlice):
         return jnp.where(self.is_line, self.line_rate, on_circle)
 
     def least_distance(self, defects: Float[Array, " 5"]) -> Scalar:
-        distance, height = abs(self.margin), abs(self.tracked[0, 0])
-        constant, linear, quadratic = defects[0], defects[1] + defects[2], defects[3]
+        size = jnp.sum(abs(self.tracked[0, :4]) + defects[:4]) + 1e-300
+        distance, height = abs(self.margin), abs(self.tracked[0, 0]) / size
+        constant, linear, quadratic = jnp.array([defects[0], defects[1:3].sum(), defects[3]]) / size
         variance = self.tracked[0, 4]
         # How fast the quadric falls per standard deviation, and how much faster it might.
         bending = jnp.minimum(
@@ -137,22 +144,23 @@ class QuadricRegion(AbstractRegion):
         return self.constraint.poles(self.gp)
 
     def slice(self, angle: Scalar, panel_middle: Scalar) -> QuadricSlice:
-        def about_mean(angle: Scalar) -> tuple[tuple[Array, Array], Scalar]:
-            quadric, mean = self.constraint.quadric(self.gp, angle), self._mean(angle)
-            return (_recentred(quadric, mean), mean), quadric.discriminant()
+        def about_mean(angle: Scalar) -> tuple[tuple[Array, Array], tuple[Scalar, Scalar]]:
+            quadric, scale = self.constraint.quadric(self.gp, angle).normalised()
+            mean = self._mean(angle)
+            return (_recentred(quadric, mean), mean), (quadric.discriminant(), scale)
 
-        (values, mean), (slopes, mean_slope), discriminant = jax.jvp(
+        (values, mean), (slopes, mean_slope), (discriminant, scale) = jax.jvp(
             about_mean, (angle,), (jnp.ones(()),), has_aux=True
         )
         covariance, roundoff = floored_covariance(self.gp, on_circle(angle), mean)
         mean_noise = 4 * EPS * jax.lax.stop_gradient(abs(mean) + abs(mean_slope))
-        return _slice(values, slopes, discriminant, covariance, roundoff, mean_noise)
+        return _slice(values, slopes, scale, discriminant, covariance, roundoff, mean_noise)
 
     def log_start(self) -> Scalar:
         if self.first_angle is not None:
             return self.slice(self.first_angle, self.first_angle).log_pointwise()
         angle = jnp.zeros(())
-        quadric, mean = self.constraint.quadric(self.gp, angle), self._mean(angle)
+        quadric, mean = self.constraint.quadric(self.gp, angle).normalised()[0], self._mean(angle)
         values = _recentred(quadric, mean)
         constant, linear, _, quadratic = values
         std = jnp.sqrt(floored_covariance(self.gp, on_circle(angle), mean)[0][0, 0])
@@ -161,27 +169,27 @@ class QuadricRegion(AbstractRegion):
         gap = quadric._replace(linear=quadric.linear.real).discriminant()
         scale = jnp.where(is_line, 1.0, abs(quadratic) * std)
         curved = log_within(safe_sqrt(gap) / scale, linear / scale, quadratic < 0)
-        curved = jnp.where(gap <= 0, jnp.where(quadratic < 0, 0.0, LOG_ZERO), curved)
+        curved = jnp.where((gap <= TINY) & (quadratic < 0), 0.0, curved)
+        curved = jnp.where((gap <= 0) & (quadratic >= 0), LOG_ZERO, curved)
         straight = log_below(-constant / (2 * abs(linear) * std + 1e-13 * abs(constant) + TINY))
         return jnp.where(is_line, straight, curved)
 
     def short_of_pinned_end(self) -> "QuadricRegion":
         """Stops just short of pi if every draw ends on the boundary, where the margin is 0 / 0.
 
-        A strictly proper plant does so under passivity. The quadric is even about the end, so
-        the sliver left out holds a share of the crossings near the square of its relative width.
+        A strictly proper plant does so under passivity. The sliver left out lies five decades past
+        every pole, and is left out only if the margin has levelled off before it.
         """
-
-        def size(angle: Scalar) -> Scalar:
-            terms = abs(_recentred(self.constraint.quadric(self.gp, angle), self._mean(angle)))
-            std = jnp.sqrt(self.gp._variance_at(on_circle(angle)))
-            return terms[0] + (terms[1] + terms[2]) * std + terms[3] * std**2
-
-        poles = jnp.concatenate([self.gp._poles(), self.poles()])
-        distances = abs(poles + 1)
-        sliver = 1e-5 * jnp.min(jnp.where(distances > 1e-9, distances, 1), initial=1.0)
-        at_end, before = jax.vmap(size)(jnp.pi - jnp.array([0, sliver]))
-        last = jax.lax.stop_gradient(jnp.pi - sliver * (at_end < 1e-7 * before))
+        distances = abs(jnp.concatenate([self.gp._poles(), self.poles()]) + 1)
+        sliver = jax.lax.stop_gradient(1e-5 * jnp.min(distances, initial=1.0))
+        angles = jnp.pi - sliver * jnp.array([0, 1, 10])
+        slices = jax.vmap(self.slice)(angles, angles)
+        constant, real, imaginary, quadratic, variance = abs(slices.tracked[:, 0]).T
+        size = constant + (real + imaginary) * jnp.sqrt(variance) + quadratic * variance
+        levelled = abs(slices.margin[1] - slices.margin[2]) < 1e-3 * (1 + abs(slices.margin[2]))
+        last = jnp.where(
+            (size[0] < 1e-7 * size[1]) & levelled & (sliver > 1e-11), angles[1], jnp.pi
+        )
         return QuadricRegion(self.gp, self.constraint, self.first_angle, last)
 
     def _mean(self, angle: Scalar) -> Complex[Array, ""]:
@@ -203,6 +211,7 @@ def _line(values: Array, covariance: Float[Array, "2 2"]) -> tuple[Scalar, Scala
 def _slice(
     values: Float[Array, " 4"],
     slopes: Float[Array, " 4"],
+    scale: Scalar,
     discriminant: Scalar,
     covariance: Float[Array, "4 4"],
     roundoff: Scalar,
@@ -253,8 +262,9 @@ def _slice(
     return QuadricSlice(
         margin=margin,
         noise=jax.lax.stop_gradient(noise),
-        tracked=jnp.column_stack([jnp.stack([values, slopes]), variance]),
-        empty=(constant < 0) & (quadratic <= 0) & (discriminant <= 0),
+        tracked=jnp.column_stack([jnp.stack([values, slopes]) / scale, variance]),
+        # A disk too small to represent counts as empty, rather than being rounded up.
+        empty=(discriminant <= TINY) & jnp.where(is_line, constant < 0, quadratic < 0),
         circle=circle,
         is_line=is_line,
         has_circle=discriminant > 0,

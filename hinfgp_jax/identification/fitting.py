@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from hinfgp_jax.compiling import jit
 from hinfgp_jax.data import FrequencyData
+from hinfgp_jax.kernels.conditions import check_users_kernels
 from hinfgp_jax.parameters import Parameter, format_value, partition
 from hinfgp_jax.process import evidence
 from hinfgp_jax.process.evidence import Data
@@ -89,6 +90,8 @@ def fit(
     value = result.log_marginal_likelihood
     if not is_traced(value) and not np.isfinite(value):
         raise ValueError("the likelihood is not finite at any start; try kernels.check(kernel)")
+    # A user's hyperparameters may have left the range in which the kernel is stable.
+    check_users_kernels(result.prior.kernel)
     return result
 
 

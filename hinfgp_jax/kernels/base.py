@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from hinfgp_jax.arithmetic import reciprocal
+from hinfgp_jax.kernels.causality import is_stable_and_causal
 from hinfgp_jax.lti import stable_system
 from hinfgp_jax.parameters import Parameter
 from hinfgp_jax.peaks import locate_features
@@ -45,12 +46,9 @@ class AbstractKernel(eqx.Module):
         """`E[f(z) conj(f(w))]` at one pair of points on or outside the unit circle."""
 
     def poles(self) -> Poles:
-        """The poles that draws have. By default, they are found by scanning the circle."""
-
-        def log_roughness(angle: Array) -> Array:
-            return jnp.log(jnp.sum(diagonal_variances(self.evaluate, on_circle(angle))))
-
-        return locate_features(log_roughness)
+        """The poles that draws have. By default they are found by scanning, and NaN if unstable."""
+        poles = self._sharp_features()
+        return jnp.where(is_stable_and_causal(self, poles), poles, jnp.nan)
 
     def __call__(self, z: ArrayLike, w: ArrayLike) -> Complex[Array, "*shape"]:
         """The Hermitian covariance. Arrays broadcast: `k(z[:, None], z)` is a Gram matrix."""
@@ -89,6 +87,12 @@ class AbstractKernel(eqx.Module):
     def warped(self, pole: Any) -> "AbstractKernel":
         """The kernel of `f((z - pole) / (1 - pole z))`. Near 1, detail moves to low frequency."""
         return Warped(self, Parameter(pole, -1, 1, name="pole"))
+
+    def _sharp_features(self) -> Poles:
+        def log_roughness(angle: Array) -> Array:
+            return jnp.log(jnp.sum(diagonal_variances(self.evaluate, on_circle(angle))))
+
+        return locate_features(log_roughness)
 
     def _complementary(self, z: Point, w: Point) -> Point:
         return self.evaluate(z, w.conj())

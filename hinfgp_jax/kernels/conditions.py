@@ -10,13 +10,11 @@ from jaxtyping import Array, Complex
 
 from hinfgp_jax.compiling import jit
 from hinfgp_jax.kernels.base import AbstractKernel
-from hinfgp_jax.kernels.custom import Custom
-from hinfgp_jax.timebase import on_circle
+from hinfgp_jax.kernels.causality import is_stable_and_causal
+from hinfgp_jax.kernels.custom import AbstractFunctionKernel, Custom
+from hinfgp_jax.validation import is_traced
 
 _TOLERANCE = 1e-7
-_CONTOUR_POINTS = 2**15
-# On this circle, even a pole that touches the unit circle aliases by only exp(-30).
-_CONTOUR_RADIUS = 1 + 30 / _CONTOUR_POINTS
 _ANGLES = np.mod(0.4 + 2.399963 * np.arange(48), 2 * np.pi)
 _PROBES = np.resize([1.0, 1.0, 1.05, 1.0, 1.5, 4.0], 48) * np.exp(1j * _ANGLES)
 
@@ -50,7 +48,8 @@ def _conditions(kernel: AbstractKernel) -> dict[str, Array]:
         ),
         "not analytic in z (the Cauchy-Riemann equations fail)": _is_holomorphic(kernel, z),
         "not bounded and analytic outside the unit disk (an unstable pole, or not causal)": (
-            _is_causal(kernel, z[:4]) & _is_bounded_near_circle(kernel)
+            is_stable_and_causal(kernel, kernel._sharp_features())
+            & ~jnp.any(abs(kernel.poles()) >= 1)
         ),
     }
 
@@ -64,21 +63,13 @@ def _is_holomorphic(kernel: AbstractKernel, z: Complex[Array, " n"]) -> Array:
     return jnp.max(abs(along_imaginary - 1j * along_real)) <= _TOLERANCE * scale
 
 
-def _is_causal(kernel: AbstractKernel, w: Complex[Array, " n"]) -> Array:
-    """The Laurent series on a contour just outside the circle has no positive power."""
-    contour = _CONTOUR_RADIUS * on_circle(jnp.linspace(0, 2 * jnp.pi, _CONTOUR_POINTS + 1)[:-1])
-    values = jax.lax.map(lambda z: kernel(z, w), contour, batch_size=1024)
-    series = abs(jnp.fft.ifft(values, axis=0))
-    return jnp.max(series[-_CONTOUR_POINTS // 8 :]) <= 1e-9 * jnp.max(series)
+def check_users_kernels(kernel: AbstractKernel) -> None:
+    """Checks the parts of `kernel` that are not the library's, unless they are traced."""
+    for part in jax.tree.leaves(kernel, is_leaf=_is_users):
+        if _is_users(part) and not is_traced(part, part(2.0, 2.0)):
+            check(part)
 
 
-def _is_bounded_near_circle(kernel: AbstractKernel) -> Array:
-    """Inside the contour: by the maximum principle, no ray from a pole peaks off the circle."""
-    poles = jnp.append(kernel.poles(), jnp.array([1, -1]) * 0.5)
-    rays = on_circle(jnp.angle(jnp.nan_to_num(poles)))[:, None]
-    z = rays * (1 + jnp.append(0, jnp.logspace(-12, -2.5, 96)))
-    variance = abs(kernel(z, z))
-    closest = jnp.max(variance[:, :2], axis=1)
-    # At a pole on the circle, the variance is still climbing at the closest approach.
-    settled = closest <= 100 * variance[:, 21] + _TOLERANCE * jnp.max(variance[:, -1])
-    return jnp.all(settled) & (jnp.max(variance) <= 1.5 * jnp.max(closest))
+def _is_users(node: Any) -> bool:
+    built_in = type(node).__module__.startswith("hinfgp_jax.")
+    return isinstance(node, AbstractFunctionKernel if built_in else AbstractKernel)

@@ -104,7 +104,7 @@ def _projected(kernel: AbstractKernel, observations: Observations) -> AbstractKe
 
 
 def regress(kernel: AbstractKernel, observations: Observations) -> Regression:
-    """Absorbs the data block by block. What the features miss counts as independent noise."""
+    """Absorbs the data block by block. What the features miss counts as noise."""
     count = len(observations.points)
     size = min(count, _BLOCK)
     indices = np.arange(-(-count // size) * size).reshape(-1, size)
@@ -112,7 +112,9 @@ def regress(kernel: AbstractKernel, observations: Observations) -> Regression:
     @jax.checkpoint
     def absorb_block(regression: Regression, index: Array) -> tuple[Regression, None]:
         block = observations.take(jnp.minimum(index, count - 1))
-        noise = block.noise + noise_floor(kernel, block) + _unexplained(kernel, block)
+        # Neighbours between two inducing points miss the same thing, so it does not average out.
+        unexplained = _unexplained(kernel, block) * max(count / _INDUCING_POINTS, 1)
+        noise = block.noise + noise_floor(kernel, block) + unexplained
         live, noise = jnp.tile(index < count, 2), jnp.tile(noise, 2) / 2
         whitened = _design(kernel, block) * (live / jnp.sqrt(noise))[:, None]
         log_determinant = regression.noise_log_determinant + jnp.sum(live * jnp.log(noise))

@@ -12,7 +12,7 @@ from hinfgp_jax.optional import is_instance
 from hinfgp_jax.process.conditioning import condition
 from hinfgp_jax.process.likelihood import log_likelihood, with_learned_noise
 from hinfgp_jax.process.observations import Observations, from_record, from_sweep
-from hinfgp_jax.process.posterior import original_kernel, original_mean
+from hinfgp_jax.process.posterior import original_mean
 from hinfgp_jax.process.strict import condition_strictly
 from hinfgp_jax.timebase import require_same_dt
 
@@ -85,7 +85,7 @@ def observe(gp: "GP", data: Data) -> Observations:
     """The data's residuals from the mean of `gp`."""
     if isinstance(data, FrequencyData):
         return from_sweep(data, gp.omega_ref).less(gp.mean)
-    return from_record(data, original_kernel(gp.kernel), original_mean(gp.mean)).less(gp.mean)
+    return from_record(data, gp.kernel, original_mean(gp.mean)).less(gp.mean)
 
 
 def _widened(band: Float[Array, " 2"] | None, data: Data) -> Float[Array, " 2"]:

@@ -11,8 +11,7 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from hinfgp_jax.compiling import jit
 from hinfgp_jax.kernels.base import AbstractFeatureKernel, AbstractKernel, Filtered
-from hinfgp_jax.kernels.conditions import check
-from hinfgp_jax.kernels.custom import AbstractFunctionKernel
+from hinfgp_jax.kernels.conditions import check_users_kernels
 from hinfgp_jax.lti import Rational, stable_system
 from hinfgp_jax.process import evidence
 from hinfgp_jax.process.confidence import ConfidenceRegion, exact_ellipse, markov_disk
@@ -74,13 +73,10 @@ class GP(eqx.Module):
         self.dt = checked_dt(dt)
         self.omega_ref = checked_positive("omega_ref", omega_ref)
         self.kernel = _with_time_base(kernel, self.dt, self.omega_ref)
-        if mean is not None and not isinstance(mean, AbstractSystem):
-            mean = stable_system(mean, self.dt, self.omega_ref, "mean")
-        self.mean = mean
+        mean = mean.lti if isinstance(mean, Rational) else mean
+        self.mean = None if mean is None else stable_system(mean, self.dt, self.omega_ref, "mean")
         self.band = None
-        for own in _find(self.kernel, _is_users_kernel):
-            if not is_traced(own, own(2.0, 2.0)):
-                check(own)
+        check_users_kernels(self.kernel)
 
     @classmethod
     def from_weights(
@@ -277,13 +273,6 @@ def _sample(
 
 def _find(tree: Any, matches: Callable[[Any], bool]) -> list[Any]:
     return [node for node in jax.tree.leaves(tree, is_leaf=matches) if matches(node)]
-
-
-def _is_users_kernel(node: Any) -> bool:
-    foreign = isinstance(node, AbstractKernel) and not type(node).__module__.startswith(
-        "hinfgp_jax"
-    )
-    return foreign or isinstance(node, AbstractFunctionKernel)
 
 
 def _with_time_base(kernel: AbstractKernel, dt: float, omega_ref: Array) -> AbstractKernel:

@@ -35,7 +35,7 @@ def log_likelihood(
         pivots = jnp.diag(triangle) ** 2
         log_determinant = noise_log_determinant + jnp.sum(jnp.log(pivots[:-1]))
         value = -(pivots[-1] - 1 + log_determinant) / 2 - count * _LOG_2PI
-    if observations.samples is not None:
+    if observations.record_dimension:
         # Give the density of the samples: undo the bins' scaling, and any unmeasured part.
         unmeasured = 2 * count - observations.dimension
         value += unmeasured * jnp.log(jnp.pi * jnp.maximum(observations.noise[-1], 1e-280)) / 2

@@ -108,6 +108,20 @@ def test_a_narrow_resonance_in_a_users_kernel_is_found():
     assert found.probability == pytest.approx(float(expected.probability), rel=1e-3)
 
 
+def test_a_users_kernel_that_turns_unstable_claims_nothing():
+    def first_order(z, w, pole):
+        return 0.01 / ((z - pole) * (w.conj() - pole))
+
+    def bound(pole):
+        return hgp.excursion_bound(hgp.GP(kernels.Custom(first_order, pole=pole)), 1e4)
+
+    certificates = jax.vmap(bound)(jnp.array([0.5, 0.9999, 1.0001, 1.5]))
+    assert certificates.ok.tolist() == [True, True, False, False]
+    data = hgp.FrequencyData(OMEGA, 0.1 / (np.exp(1j * OMEGA) - 1.5), 1e-4)
+    with pytest.raises(ValueError, match="unstable pole"):
+        hgp.fit(hgp.GP(kernels.Custom(first_order, pole=0.9)), data)
+
+
 def test_a_critical_frequency_outside_the_data_is_flagged():
     data = hgp.FrequencyData(np.linspace(0.0, 1.0, 25), np.zeros(25), 0.01)
     prior = hgp.GP(kernels.Geometric(0.5, 0.3) + kernels.Cozine(0.94, 0.625, 0.5))

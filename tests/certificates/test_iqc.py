@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import geometric_draws
+from scipy.special import ndtr
 
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels, multipliers
@@ -152,6 +153,33 @@ def test_passivity_of_a_strictly_proper_plant_whose_curve_ends_on_the_boundary()
     assert certificate.ok and fails.sum() > 200
     assert certificate.probability == pytest.approx(float(fails.mean()), rel=0.25)
     assert hgp.iqc_bound(gp, multipliers.passivity(1e-9)).probability > 0.999
+
+
+def test_failures_far_above_omega_ref_are_not_cut_off():
+    gp = hgp.GP(kernels.Geometric(0.5, 0.05), 1.0, dt=0)
+    for corner in (3e3, 3e9):
+        plant = hgp.LTI([corner**2], [1, 1.4 * corner, corner**2], 0) * gp
+        assert hgp.iqc_bound(plant, multipliers.passivity()).probability > 0.999
+    unbounded = multipliers.weighted_gain(hgp.LTI([1e-6, 0, 0], [1], 0), 5.0)
+    assert hgp.iqc_bound(hgp.LTI([1], [1, 1], 0) * gp, unbounded).probability > 0.999
+
+
+def test_a_weight_whose_cleared_fraction_is_tiny():
+    gp, bounds = hgp.GP(kernels.Geometric(0.5), dt=0), []
+    for corner in (1e3, 1e5, 1e7):
+        weight = hgp.LTI(np.poly([-corner / 1.3] * 8) * 1.3**8, np.poly([-corner] * 8), 0)
+        bounds.append(float(hgp.iqc_bound(gp, multipliers.weighted_gain(weight, 30.0)).probability))
+    # At infinite frequency f is real, with variance 2, and the weight is 1.3**8.
+    np.testing.assert_allclose(bounds, 2 * ndtr(-30 / 1.3**8 / 2**0.5), rtol=0.02)
+
+
+def test_a_tabulated_multiplier():
+    knots = jnp.linspace(0, np.pi, 100)
+    smooth, table = (
+        hgp.iqc_bound(plant(), lambda w, radius=radius: disk(0j, radius(w), 1))
+        for radius in (lambda w: 3.2 + w**2, lambda w: jnp.interp(w, knots, 3.2 + knots**2))
+    )
+    assert table.ok and table.probability == pytest.approx(float(smooth.probability), rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -195,6 +195,37 @@ def test_records_with_unknown_state_are_calibrated_when_the_ringing_outlasts_the
     assert posterior.variance(angle) < 0.02 * gp.variance(angle)
 
 
+def delayed_taps(z, w):
+    return (z * w.conj()) ** -10 / (1 - 0.8 / (z * w.conj()))
+
+
+@pytest.mark.parametrize(
+    ("build", "num", "den", "step"),
+    [
+        (lambda k: hgp.GP(k.delayed(10)), np.eye(11)[10], [1], False),
+        (lambda k: hgp.GP(kernels.Custom(delayed_taps)), np.eye(11)[10], [1], False),
+        (
+            lambda k: hgp.LTI([1, -1], [1, -1.8, 0.82]) * hgp.GP(k),
+            [0, 1, -1],
+            [1, -1.8, 0.82],
+            False,
+        ),
+        (lambda k: hgp.GP(k), [1], [1], True),
+    ],
+)
+def test_a_transient_lacks_the_priors_delay_and_zeros(build, num, den, step):
+    rng, scores = np.random.default_rng(4), []
+    gp = build(kernels.Geometric(0.8))
+    for _ in range(40):
+        taps = np.convolve(0.8 ** (np.arange(150) / 2) * rng.standard_normal(150), num)
+        u = 1.0 * (np.arange(600) > 405) if step else rng.standard_normal(600)
+        y = scipy.signal.lfilter(taps, den, u) + 0.01 * rng.standard_normal(600)
+        posterior = gp.condition(hgp.TimeData(u[400:], y[400:], 1e-4))
+        error = posterior.response(QUERY[1:]) - scipy.signal.freqz(taps, den, worN=QUERY[1:])[1]
+        scores.append(abs(error) ** 2 / posterior.variance(QUERY[1:]))
+    assert 0.5 < np.mean(scores) < 1.2
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_scaling_the_data_scales_the_posterior(scale):
     plain, scaled = (
