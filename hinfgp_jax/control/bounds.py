@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hinfgp_jax.certificates.certificate import Bound, Certificate
+from hinfgp_jax.certificates.certificate import Bound, Certificate, Status
 from hinfgp_jax.certificates.constraints import GainLimit, band_region
 from hinfgp_jax.certificates.gradients import stop_gradient
 from hinfgp_jax.certificates.integrator import (
@@ -198,10 +198,16 @@ def _least_peak(
 ) -> tuple[Scalar, Array]:
     limit = region.constraint
     assert isinstance(limit, PeakLimit)
+    # If instability alone is too likely, no level can help, and this status ends the search.
+    hopeless = (unstable.status != Status.OK.value) | (unstable.log_claim >= jnp.log(risk))
 
     def bound_at(peak: Scalar) -> Bound:
         moved = eqx.tree_at(lambda x: x.constraint, region, limit.at(peak))
-        return integrate(moved, accuracy).union(unstable)
+        return (
+            integrate(moved, accuracy)
+            .union(unstable)
+            .refused_if(hopeless, Status.NOMINALLY_UNSTABLE)
+        )
 
     def mean_gain(z: Point) -> Scalar:
         constant, slope = limit.transfer.numerator(limit.loop.numerators(z), z)
@@ -209,5 +215,7 @@ def _least_peak(
         size += abs(slope) * jnp.sqrt(region.gp._variance_at(z))
         return size / abs(limit.loop.mean_characteristic(z))
 
-    gains = jax.vmap(mean_gain)(on_circle(jnp.linspace(*region.edges(), 64)))
-    return least_level(bound_at, risk, stop_gradient(1.2 * jnp.max(gains)) + 1e-60 + 0 * risk)
+    first, last = region.edges()
+    gains = jax.vmap(mean_gain)(on_circle(jnp.linspace(first, last, 64)))
+    peak, status = least_level(bound_at, risk, stop_gradient(1.2 * jnp.max(gains)) + 1e-60)
+    return peak, jnp.where(hopeless, unstable.status, status)

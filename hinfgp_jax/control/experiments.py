@@ -72,16 +72,16 @@ def next_frequencies(
     parts = zip(*(_hazards(loop, grid, x) for x in requirements), strict=True)
     angles, directions, margins, log_weights = map(np.concatenate, parts)
     watched = np.argsort(margins**2 / 2 - log_weights)[:_WATCHED]
-    covariances = run_seldom(
+    cross, mutual, noise_gain = run_seldom(
         _covariances,
         loop,
         on_circle(angles[watched]),
         directions[watched],
         on_circle(to_angle(omega, loop.gp.dt, loop.gp.omega_ref)),
     )
-    noise = np.broadcast_to(variance, omega.shape) / 2
+    noise = np.asarray(noise_gain) * np.asarray(variance) / 2
     chosen = _choose(
-        margins[watched], log_weights[watched], *map(np.array, covariances), noise, count
+        margins[watched], log_weights[watched], np.asarray(cross), np.asarray(mutual), noise, count
     )
     return jnp.asarray(omega)[np.array(chosen)]
 
@@ -174,14 +174,13 @@ def _choose(
     log_weights: np.ndarray,
     cross: np.ndarray,
     mutual: np.ndarray,
-    noise_gain: np.ndarray,
     noise: np.ndarray,
     count: int,
 ) -> list[int]:
     """Greedily. Each watched direction starts with unit variance."""
     left, chosen = np.ones(len(margins)), []
     for _ in range(count):
-        own = np.einsum("mimj->mij", mutual) + (noise * noise_gain)[:, None, None] * np.eye(2)
+        own = np.einsum("mimj->mij", mutual) + noise[:, None, None] * np.eye(2)
         precision = np.linalg.pinv(own, hermitian=True)
         explained = np.einsum("wmi,mij,wmj->wm", cross, precision, cross, optimize=True)
         after = np.maximum(left[:, None] - explained, 1e-12)

@@ -82,8 +82,9 @@ class Loop(eqx.Module):
         """
         if not self.gp.dt:
             return jnp.zeros(2)
-        parts = jax.tree.map(abs, (self.controller, self.nominal))
-        return Loop(self.gp, *parts, self.multiplicative).characteristic(jnp.ones((), complex)).real
+        controller, nominal = jax.tree.map(abs, (self.controller, self.nominal))
+        sizes = Loop(self.gp, controller, nominal, self.multiplicative)
+        return sizes.characteristic(jnp.ones((), complex)).real
 
 
 def plant_gp(plant: Any) -> GP:
@@ -107,8 +108,8 @@ def close_loop(plant: Any, controller: Any) -> Loop:
 
 @eqx.filter_jit
 def _balanced(lti: LTI, omega_ref: Float[Array, ""]) -> Rational:
-    """Scaled by a power of 2, so that high powers of its denominator stay within float64."""
-    size = abs(Rational(lti, omega_ref).fraction(jnp.array(0.3141 + 1.2718j))[1])
+    """Scaled by a power of 2, so that its denominator is of size 1 at most."""
+    size = jnp.max(abs(lti.den) * (1 if lti.dt else omega_ref ** -jnp.arange(len(lti.den))))
     scale = jnp.ldexp(1.0, -jnp.frexp(jax.lax.stop_gradient(size))[1])
     return Rational(jax.tree.map(lambda x: scale * x, lti), omega_ref)
 

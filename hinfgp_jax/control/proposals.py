@@ -1,6 +1,7 @@
 """Random shapes for a controller, and limits on its values, on the plant's own scales."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -178,7 +179,7 @@ def _fixed_order(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[
     return [_Draw(x, True) for x in nums.T] + [_Draw(x) for x in dens.T[1:]]
 
 
-_RECIPES = {
+_RECIPES: dict[type, Callable[..., list[_Draw]]] = {
     controllers.Gain: _gain,
     controllers.PI: _pi,
     controllers.PID: _pid,

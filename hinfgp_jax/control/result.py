@@ -114,4 +114,4 @@ class Tuning:
         return "\n".join(lines + list(map(str, self._outcomes)))
 
     def __repr__(self) -> str:
-        return f"Tuning({_describe(self.controller)}, {'feasible' if self.feasible else 'NOT feasible'})"
+        return f"Tuning({_describe(self.controller)}, feasible={self.feasible})"

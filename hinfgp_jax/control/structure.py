@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -46,7 +47,7 @@ class Structure(eqx.Module):
         leaves, tree = jax.tree.flatten(self.free)
         ends = np.cumsum([leaf.size for leaf in leaves])
         parts = [
-            jax.numpy.asarray(raw[end - leaf.size : end].reshape(leaf.shape))
+            jnp.asarray(raw[end - leaf.size : end].reshape(leaf.shape))
             for end, leaf in zip(ends, leaves, strict=True)
         ]
-        return eqx.combine(tree.unflatten(parts), self.rest)
+        return eqx.combine(jax.tree.unflatten(tree, parts), self.rest)

@@ -25,7 +25,7 @@ Curve = Complex[Array, "n 2"]
 class GridLoop(NamedTuple):
     grid: Grid
     numerators: Complex[Array, "n 4 2"]
-    """As `Loop.numerators`, but about the mean."""
+    """As `Loop.numerators`, but about the mean, and scaled so that the first two are near 1."""
 
     @property
     def characteristic(self) -> Curve:
@@ -42,7 +42,10 @@ class GridLoop(NamedTuple):
 
 def on_grid(loop: Loop, grid: Grid) -> GridLoop:
     constant, slope = jnp.moveaxis(jax.vmap(loop.numerators)(on_circle(grid.angle)), -1, 0)
-    return GridLoop(grid, jnp.stack([constant + slope * grid.mean[:, None], slope], axis=-1))
+    constant += slope * grid.mean[:, None]
+    parts = jax.lax.stop_gradient(constant[:, :2])
+    unit = 1 / (jnp.sum(abs(parts.real) + abs(parts.imag), axis=1) + 1e-300)
+    return GridLoop(grid, unit[:, None, None] * jnp.stack([constant, slope], axis=-1))
 
 
 def squared(x: Array) -> Array:
@@ -81,16 +84,13 @@ def stability_clearance(loop: GridLoop, radius: Float[Array, " n"]) -> Float[Arr
     def following(x: Array) -> Array:
         return jnp.append(x[1:], x[-1:], axis=0)
 
-    start, gain = loop.characteristic.T
     size = squared(loop.numerators[:, 0, 0]) + squared(loop.numerators[:, 1, 0]) + _TINY
-    unit = jax.lax.rsqrt(size + following(size))
-    start, chord = unit * start, unit * (following(start) - start)
+    start, gain = (loop.characteristic * jax.lax.rsqrt(size)[:, None]).T
+    chord = following(start) - start
 
     # Each chord is judged by the average of the covariances at its ends.
     errors = gain[:, None] * loop.grid.axes
-    variance, skew = (
-        unit**2 * (x + following(x)) / 2 for x in (squared(errors).sum(1), (errors**2).sum(1))
-    )
+    variance, skew = ((x + following(x)) / 2 for x in (squared(errors).sum(1), (errors**2).sum(1)))
     variance = variance * (1 + 1e-8) + 1e-30
     skew = skew / variance
 
