@@ -1,5 +1,6 @@
 """`hinfgp identify`: from a measurement file to a model."""
 
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -32,12 +33,13 @@ def run(args: Namespace) -> Report:
     if isinstance(result.posterior, GP):
         gains = claims.gain_facts(result.posterior, args.risk)
         text = claims.gains_text(gains, args.risk)
+    diagnostics = re.sub(r"\b(set\s+)period\b", r"\1--period", str(result))
     written = {"model": args.out, "plot": args.plot}
     return Report(
         None if gains is None else claims.are_bounded(gains),
         {"risk": args.risk, "identification": result.summary(), "gains": gains, "written": written},
         [
-            f"{table({'file': ', '.join(args.files)})}\n{result}",
+            f"{table({'file': ', '.join(args.files)})}\n{diagnostics}",
             text,
             table({f"{name} written to": path for name, path in written.items()}),
         ],

@@ -19,6 +19,7 @@ from hinfgp_jax.timebase import require_same_dt
 from hinfgp_jax.validation import checked_positive, checked_probability
 
 _ELLIPSES = 60
+_CROWD = 400
 _LOOP_VIEW = 3.0  # how far from the origin a loop's curve is followed
 _DEEPEST_DB = 160
 _MARKS: dict[str, dict[str, Any]] = {
@@ -143,8 +144,9 @@ def _draw_bode(
     phase = np.unwrap(np.angle(mean))
     turns = phase - np.angle(mean)
     hz, name = hertz(omega), "mean" if label is None else canvas.plain(label)
-    color = gain_ax.semilogx(hz, _decibels(mean), label=name, zorder=3)[0].get_color()
-    phase_ax.semilogx(hz, np.degrees(np.where(mean == 0, np.nan, phase)), color=color, zorder=3)
+    layer = 3 if len(at) < _CROWD else 5  # under a few points, and over many
+    color = gain_ax.semilogx(hz, _decibels(mean), label=name, zorder=layer)[0].get_color()
+    phase_ax.semilogx(hz, np.degrees(np.where(mean == 0, np.nan, phase)), color=color, zorder=layer)
     shade = {"color": color, "alpha": 0.25, "linewidth": 0}
     phase_ax.fill_between(hz, np.degrees(first + turns), np.degrees(last + turns), **shade)
 

@@ -83,7 +83,7 @@ def risk_by_frequency(
     ax = canvas.new_axes() if ax is None else ax
     floor = max(pointwise.max() * 10.0**-_DECADES, 1e-305)
     ax.loglog(hertz(omega), np.maximum(pointwise, floor / 10), label="at this frequency alone")
-    claim = f"certified for all frequencies: {bound:.3g}" if certificate.ok else "no certificate"
+    claim = f"certified for all, about {bound:.3g}" if certificate.ok else "no certificate"
     ax.axhline(bound, color=DANGER, linestyle="--", label=claim)
     if gp.band is not None:
         measured = hertz(np.clip(gp.band, *band))
