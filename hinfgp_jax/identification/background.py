@@ -48,13 +48,13 @@ def tuned(
     problem: Float[np.ndarray, "weights+1 weights+1"],
     banks: Float[np.ndarray, "inputs groups 2"],
     layout: Layout,
-) -> tuple[Float[np.ndarray, "inputs groups 2"], bool]:
-    """The most probable hyperparameters, and whether the optimiser converged.
+) -> Float[np.ndarray, "inputs groups 2"]:
+    """One run of L-BFGS towards the most probable hyperparameters.
 
     `problem` is the triangular regression on the taps, with the target as its last column.
     """
-    found, converged = _maximize(problem[:-1], banks, prior_mean(layout), layout.group_taps)
-    return np.asarray(found), bool(converged)
+    rows, start, mean = map(jnp.asarray, (problem[:-1], banks, prior_mean(layout)))
+    return np.asarray(_maximize(rows, start, mean, layout.group_taps))
 
 
 @jit
@@ -63,7 +63,7 @@ def _maximize(
     start: Float[Array, "inputs groups 2"],
     mean: Float[Array, "inputs groups 2"],
     taps: tuple[int, ...],
-) -> tuple[Float[Array, "inputs groups 2"], Array]:
+) -> Float[Array, "inputs groups 2"]:
     design, target = problem[:, :-1], problem[:, -1]
     gram = design.T @ design
     gram += jnp.diag(1e-14 * jnp.diag(gram))  # keeps the factor finite with noiseless data
@@ -105,8 +105,7 @@ def _maximize(
         return (count < _MOST_STEPS) & ~flat & better
 
     carry = (0, start, optimizer.init(start), jnp.array(False), jnp.array(True))
-    count, banks, *_ = jax.lax.while_loop(unfinished, step, carry)
-    return banks, count < _MOST_STEPS
+    return jax.lax.while_loop(unfinished, step, carry)[1]
 
 
 def averaged_scales(

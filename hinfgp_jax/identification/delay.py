@@ -17,6 +17,7 @@ PADE_ORDER = 16
 _MOST_TRIALS = 4096
 _TRIALS_AT_ONCE = 256
 _PHASE_ERROR = 1e-8
+_PHASE_PER_REPEAT = 13.0  # radians that the highest order delays to within that error
 
 
 def delay_unit(lines: Observations, layout: Layout) -> float:
@@ -55,7 +56,7 @@ def pade_poles(delay: float, highest: float) -> tuple[Complex[np.ndarray, " orde
     """The poles in `s` of an all-pass filter, and how often to apply it, to delay a band."""
     if delay == 0:
         return np.zeros(0, complex), 0
-    repeats = math.ceil(delay * highest / PADE_ORDER)
+    repeats = math.ceil(delay * highest / _PHASE_PER_REPEAT)
     phase = delay * highest / repeats
 
     def error(order: int) -> float:

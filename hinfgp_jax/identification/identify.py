@@ -79,7 +79,7 @@ def _one_blas_thread() -> AbstractContextManager:
 
 def _checked_experiments(data: Any) -> list[Any]:
     require_float64()
-    experiments = list(as_experiments(data))
+    experiments: list[Any] = list(as_experiments(data))
     if len({type(experiment) for experiment in experiments}) > 1:
         raise ValueError("data must be all sweeps or all records, got both")
     if is_traced(experiments):
@@ -197,7 +197,7 @@ def _residuals(fits: list[Fit]) -> np.ndarray:
 
 def _modes(fits: list[Fit]) -> tuple[Mode, ...]:
     """Each part has its own poles. One that several share is listed once, where it is strongest."""
-    found = []
+    found: list[tuple[float, complex, int]] = []
     for part, fit in enumerate(fits):
         poles, units = fit.model.poles, fit.lines.y_unit / fit.lines.u_units
         peaks = np.max(abs(fit.residues[: len(units)]) * units[:, None], axis=0)

@@ -112,6 +112,10 @@ def _guards(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     grid, steps = lines.grid, np.diff(lines.grid)
     lowest, highest = grid[0], grid[-1]
     first_step, last_step = (steps[:3].mean(), steps[-3:].mean()) if len(steps) else (0.0, 0.0)
+    if not lines.is_sweep:
+        # Records of unequal lengths interleave their lines, but resolve no more than one does.
+        records = len(np.unique(lines.experiment))
+        first_step, last_step = records * first_step, records * last_step
     guards: list[tuple[complex, float, float]] = []
 
     def tile(edge: float, direction: int, reach: float, share: float = 1.0) -> None:

@@ -143,7 +143,7 @@ def from_sweeps(sweeps: Sequence[FrequencyData], entry: tuple[int, ...]) -> Obse
             if getattr(sweep, name) is None:
                 return None
             values = np.asarray(getattr(sweep, name))
-            values = values[:, *entry] if values.ndim == 3 else values
+            values = values[:, entry[0], entry[1]] if values.ndim == 3 else values
             columns.append(np.broadcast_to(values, sweep.omega.shape))
         return np.concatenate(columns)
 

@@ -24,8 +24,7 @@ def polish(fit: Fit, steps: int) -> Fit:
 
 def at_rest(fit: Fit) -> bool:
     """Whether further steps would be small beside the uncertainty of poles and scales."""
-    converged = background.tuned(bank_problem(fit), fit.model.banks, fit.layout)[1]
-    return converged and _with_moved_poles(fit)[1] < 1
+    return with_tuned_banks(fit).score < fit.score + 1 and _with_moved_poles(fit)[1] < 1
 
 
 def _with_moved_poles(fit: Fit) -> tuple[Fit, float]:
@@ -78,7 +77,7 @@ def bank_problem(fit: Fit) -> Float[np.ndarray, "taps+1 taps+1"]:
 
 
 def with_tuned_banks(fit: Fit) -> Fit:
-    return fit.rescaled(banks=background.tuned(bank_problem(fit), fit.model.banks, fit.layout)[0])
+    return fit.rescaled(banks=background.tuned(bank_problem(fit), fit.model.banks, fit.layout))
 
 
 def with_averaged_banks(fit: Fit) -> Fit:

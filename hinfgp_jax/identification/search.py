@@ -176,7 +176,8 @@ def _carried_over(fit: Fit, lines: Observations) -> Fit:
 
 def _peaks(found: Scan, least: float, count: int) -> list[int]:
     """The best candidates that are unlike each other."""
-    odds, chosen = found.log_odds.copy(), []
+    odds = found.log_odds.copy()
+    chosen: list[int] = []
     while len(chosen) < count and odds.max() > least:
         chosen.append(int(np.argmax(odds)))
         odds[separation(found.poles, found.poles[chosen[-1]]) < 0.9] = -np.inf

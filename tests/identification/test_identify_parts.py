@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import hinfgp_jax as hgp
-from hinfgp_jax.identification import background, modes, refine
+from hinfgp_jax.identification import modes, refine
 from hinfgp_jax.identification.belief import from_columns
 from hinfgp_jax.identification.delay import pade_poles
 from hinfgp_jax.identification.linear import Regression, compress, integrate_out
@@ -106,8 +106,11 @@ def test_held_out_errors_are_those_of_a_refit(fit):
 def test_tuned_banks_are_a_maximum_of_the_evidence(fit):
     model = replace(fit.model, poles=np.zeros(0, complex), mode_scales=np.zeros((1, 0)))
     fit = fit.changed(**{**vars(model), "tap_scales": None, "delays": 0 * model.delays})
-    banks, converged = background.tuned(refine.bank_problem(fit), model.banks, fit.layout)
-    assert converged
+    assert not refine.at_rest(fit)
+    for _ in range(20):
+        fit = refine.with_tuned_banks(fit)
+    assert refine.at_rest(fit)
+    banks = fit.model.banks
     best = fit.changed(banks=banks).score
     for step in np.eye(banks.size).reshape(-1, *banks.shape):
         assert max(fit.changed(banks=banks + size * step).score for size in (-0.3, 0.3)) < best

@@ -110,7 +110,7 @@ def test_correlated_inputs_are_told_apart():
         for channel, plant in enumerate(row):
             check(result.posterior[output, channel], plant, tolerance=0.04)
     np.testing.assert_allclose(result.noise.absolute, [0.05, 0.1], rtol=0.15)
-    assert sum(0.1 < mode.damping < 0.25 for mode in result.modes) == 1
+    assert sum(0.07 < mode.frequency_hz < 0.1 for mode in result.modes) == 1  # in both outputs
     assert np.std(result.posterior.simulate(u) - y) < 0.04
     with pytest.raises(ValueError, match=r"matrix|Matrix"):
         hgp.gain_bound(result.posterior, 0.05)

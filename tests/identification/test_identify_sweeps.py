@@ -73,12 +73,12 @@ def test_finds_the_modes_and_the_noise(result):
 
 def test_the_certified_error_holds_and_is_not_slack():
     ratios = []
-    for seed in range(10):
+    for seed in range(20):
         data = hgp.FrequencyData(OMEGA, plant(OMEGA) + 0.1 * noise(100, seed))
         gp = hgp.identify(data).posterior
         error = abs(gp.response(DENSE) - plant(DENSE)).max()
         ratios.append(hgp.gain_bound(gp.centered(), 0.05) / error)
-    assert np.sum(np.array(ratios) > 1) >= 9
+    assert np.sum(np.array(ratios) > 1) >= 17  # a true 95% falls short of this 1.6% of the time
     assert np.median(ratios) < 2.5
 
 
@@ -86,7 +86,7 @@ def test_the_prior_gives_the_reported_likelihood_and_a_narrower_posterior(data):
     stated = hgp.FrequencyData(data.omega, data.response, 0.05**2)
     result = hgp.identify(stated)
     assert result.noise.absolute == pytest.approx(0.05)
-    expected = result.prior.log_marginal_likelihood(stated)
+    expected = float(result.prior.log_marginal_likelihood(stated))
     assert result.log_marginal_likelihood == pytest.approx(expected, abs=1e-3)
     plug_in = result.prior.condition(stated)
     assert np.all(result.posterior.variance(DENSE) > plug_in.variance(DENSE))
