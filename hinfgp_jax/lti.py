@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from hinfgp_jax.optional import import_optional, is_instance
+from hinfgp_jax.foreign import foreign_dt, foreign_fraction, is_foreign
+from hinfgp_jax.optional import import_optional
 from hinfgp_jax.roots import enclose_roots
 from hinfgp_jax.systems import AbstractSystem, Point, Poles
 from hinfgp_jax.timebase import (
@@ -176,8 +177,10 @@ def as_lti(system: Any, dt: float | None, name: str) -> LTI:
         return LTI([checked_scalar(name, system)], [1.0], 1.0 if dt is None else dt)
     if hasattr(system, "to_lti"):
         system = system.to_lti()
-    elif _is_foreign(system):
-        system = _from_foreign(system, dt, name)
+    elif is_foreign(system):
+        own_dt = foreign_dt(system, dt)
+        num, den = foreign_fraction(system, own_dt, name)
+        system = LTI(num, den, own_dt)
     if not isinstance(system, LTI):
         raise ValueError(
             f"{name} must be an LTI, a number, or a python-control or SciPy system, "
@@ -194,49 +197,8 @@ def _is_number(value: Any) -> bool:
 
 def _is_lti_like(value: Any) -> bool:
     return (
-        isinstance(value, LTI)
-        or _is_number(value)
-        or _is_foreign(value)
-        or hasattr(value, "to_lti")
+        isinstance(value, LTI) or _is_number(value) or is_foreign(value) or hasattr(value, "to_lti")
     )
-
-
-def _is_foreign(value: Any) -> bool:
-    return is_instance(value, "control", "TransferFunction", "StateSpace") or is_instance(
-        value, "scipy.signal", "lti", "dlti"
-    )
-
-
-def _from_foreign(system: Any, dt: float | None, name: str) -> LTI:
-    import scipy.signal
-
-    is_scipy = is_instance(system, "scipy.signal", "lti", "dlti")
-    if system.dt is True or (system.dt is None and not is_scipy):
-        # Both libraries let a system leave its period open, to take its partner's.
-        own_dt = (dt or 1.0) if system.dt is True or dt is None else dt
-    else:
-        own_dt = system.dt or 0.0
-    shape = (system.outputs, system.inputs) if is_scipy else (system.noutputs, system.ninputs)
-    if shape != (1, 1):
-        raise ValueError(f"{name} must have one input and one output, got shape {shape}")
-    if hasattr(system, "A"):
-        return LTI(*_state_space_fraction(system.A, system.B, system.C, system.D), own_dt)
-    if not is_scipy:
-        return LTI(system.num[0][0], system.den[0][0], own_dt)
-    if isinstance(system, scipy.signal.ZerosPolesGain):
-        num, den = scipy.signal.zpk2tf(system.zeros, system.poles, system.gain)
-        return LTI(num, den, own_dt)
-    return LTI(system.num, system.den, own_dt)
-
-
-def _state_space_fraction(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
-    if not len(a):
-        return d[0], [1.0]
-    # The numerator is a difference of two determinants, which loses a small gain unless B C is
-    # first brought to the size of A.
-    balance = (np.linalg.norm(a) or 1.0) / (np.linalg.norm(b @ c) or 1.0)
-    den = np.poly(a)
-    return (np.poly(a - balance * b @ c) - den) / balance + d.item() * den, den
 
 
 def _coefficients(name: str, value: Any) -> Float[Array, " length"]:

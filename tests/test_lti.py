@@ -46,6 +46,16 @@ def test_conversions_keep_delays_small_gains_and_the_period(num, den, dt):
         np.testing.assert_allclose(back.response(OMEGA), lti.response(OMEGA), rtol=1e-10)
 
 
+def test_high_orders_are_converted_faithfully_or_refused():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(80, 80)))[0]
+    delay = rotation @ np.eye(80, k=-1) @ rotation.T, rotation[:, :1], rotation[:, -1:].T, 0
+    lti = as_lti(control.ss(*delay, 1), None, "system")
+    np.testing.assert_allclose(lti.response(OMEGA), np.exp(-80j * OMEGA), atol=1e-9)
+    narrow = scipy.signal.ZerosPolesGain(*scipy.signal.butter(16, 0.01, output="zpk"), dt=1)
+    with pytest.raises(ValueError, match="cannot be written as a fraction"):
+        as_lti(narrow, None, "system")
+
+
 def test_enclosures_hold_roots_over_many_decades():
     rng = np.random.default_rng(0)
     for _ in range(50):

@@ -33,8 +33,8 @@ def transient_prior(
 ) -> AbstractKernel:
     """Of the leakage in a record's unitary DFT, from the input before its start and at its end.
 
-    That input is taken to be as strong as the record's at any frequency, or in a lasting step. Too broad
-    a prior only wastes the first few samples.
+    That input is taken to be as strong as the record's at any frequency, or in a lasting step.
+    Too broad a prior only wastes the first few samples.
     """
     spectrum = abs(jnp.fft.rfft(u, norm="ortho")[1:]) ** 2
     persistence = jnp.var(u) / (jnp.mean(jnp.diff(u) ** 2) + 1e-280)
