@@ -86,7 +86,9 @@ class Program(eqx.Module):
             clearances = [surrogate.stability_clearance(loop, radius)]
             if term.transfer is not None:
                 numerator = loop.numerator(term.transfer)
-                clearances.append(_peak_clearance(loop, numerator, term, radius, variables))
+                peak = _peak_clearance(loop, numerator, term, radius, variables)
+                # Once an ellipse holds the critical point, the peak's clearance stops falling.
+                clearances.append(peak + jnp.minimum(clearances[0], 0))
                 level = _easy_level(loop, numerator, term) if term.opens else level
             rows += [x.reshape(_ROWS, -1).min(axis=1) - self.slack for x in clearances]
         spent = jax.nn.logsumexp(log_below(-radii), axis=1)

@@ -1,9 +1,9 @@
 """What `tune` returns."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from hinfgp_jax.certificates.certificate import Certificate
@@ -76,6 +76,7 @@ class Tuning:
     objective: str
     value: float | None
     _outcomes: tuple[Outcome, ...]
+    _least_values: tuple[float, ...]
 
     @property
     def certificates(self) -> tuple[Certificate, ...]:
@@ -90,7 +91,7 @@ class Tuning:
     def summary(self) -> dict[str, Any]:
         """The result as plain numbers, lists and strings, ready for JSON."""
         lti = as_lti(self.controller, None, "controller")
-        parameters = jax.tree.map(float, hyperparameters(self.controller))
+        parameters = {name: float(x) for name, x in hyperparameters(self.controller).items()}
         return {
             "feasible": self.feasible,
             "objective": self.objective,
@@ -103,6 +104,7 @@ class Tuning:
                 "dt": lti.dt,
             },
             "limits": [outcome.summary() for outcome in self._outcomes],
+            "limit_functions": [x if math.isfinite(x) else None for x in self._least_values],
         }
 
     def __str__(self) -> str:
@@ -111,7 +113,11 @@ class Tuning:
             verdict = "No controller was found that meets every limit. This one came closest."
         value = "none is certified" if self.value is None else f"{self.value:.5g}"
         lines = [verdict, f"controller: {_describe(self.controller)}", f"{self.objective}: {value}"]
-        return "\n".join(lines + list(map(str, self._outcomes)))
+        lines += map(str, self._outcomes)
+        for index, least in enumerate(self._least_values):
+            met = "met" if least >= 0 else "NOT MET"
+            lines.append(f"limit function {index + 1}: {met}, least value {least:.3g}")
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return f"Tuning({_describe(self.controller)}, feasible={self.feasible})"

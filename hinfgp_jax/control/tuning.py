@@ -33,7 +33,12 @@ class _Attempt(NamedTuple):
     candidate: Candidate
     controller: Any
     outcomes: list[Outcome]
-    feasible: bool
+    least_values: tuple[float, ...]
+    """Of the limits that are a user's functions."""
+
+    @property
+    def feasible(self) -> bool:
+        return all(x.used <= 1 for x in self.outcomes) and all(x >= 0 for x in self.least_values)
 
     def rank(self) -> tuple[bool, float, float]:
         if self.feasible:
@@ -107,7 +112,7 @@ def _explore(search: Search, starts: int, bar: Any) -> list[Candidate]:
 def _calibrate(problem: Problem, proposals: Proposals, candidate: Candidate) -> list[_Attempt]:
     program, attempts = problem.program, list[_Attempt]()
     most = np.log([min(BANDS * x.risk, 2.0) for x in problem.requirements])
-    missed = True
+    missed, step, damping = True, np.zeros(len(most)), np.ones(len(most))
     for _ in range(_CORRECTIONS):
         if missed:
             loop = program.loop(program.split(candidate.x))
@@ -125,7 +130,9 @@ def _calibrate(problem: Problem, proposals: Proposals, candidate: Candidate) -> 
         # No budget explains a large miss: then something lies between the grid's points.
         missed = any(x.used > 20 or x.certificate.probability > 0.9 for x in attempt.outcomes)
         missed |= not attempt.feasible and used.max() <= 1
-        log_budgets = np.asarray(program.log_budgets) + np.clip(np.log(_AIM / used), -2, 1.5)
+        damping = np.where(step * (_AIM - used) < 0, 0.6 * damping, damping)  # it overshot
+        step = damping * np.clip(np.log(_AIM / used), -2, 1.5)
+        log_budgets = np.asarray(program.log_budgets) + step
         program = eqx.tree_at(
             lambda x: (x.log_budgets, x.slack),
             program,
@@ -142,10 +149,8 @@ def _certify(problem: Problem, candidate: Candidate) -> _Attempt:
         Outcome(requirement, requirement.certify(program.plant, controller))
         for requirement in problem.requirements_at(variables.level)
     ]
-    feasible = all(outcome.used <= 1 for outcome in outcomes) and all(
-        np.all(np.asarray(function(controller)) >= 0) for function in program.functions
-    )
-    return _Attempt(candidate, controller, outcomes, feasible)
+    least_values = tuple(float(np.min(function(controller))) for function in program.functions)
+    return _Attempt(candidate, controller, outcomes, least_values)
 
 
 def _report(problem: Problem, attempt: _Attempt) -> Tuning:
@@ -167,4 +172,5 @@ def _report(problem: Problem, attempt: _Attempt) -> Tuning:
                 closest=outcome.requirement.best_level(plant, controller),
                 instability=outcome.requirement.instability(plant, controller),
             )
-    return Tuning(controller, attempt.feasible, name, value, tuple(outcomes))
+    feasible = attempt._replace(outcomes=outcomes).feasible
+    return Tuning(controller, feasible, name, value, tuple(outcomes), attempt.least_values)
