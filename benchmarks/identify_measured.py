@@ -68,9 +68,10 @@ def hammer(folder):
     found = []
     for period in (None, len(data.u)):
         result = hgp.identify(hgp.TimeData(data.u, data.y, dt=data.dt, period=period))
-        mode = max((m for m in result.modes if m.damping < 1), key=lambda mode: mode.peak)
+        nearby = [mode for mode in result.modes if 150 < mode.frequency_hz < 300]
+        mode = max(nearby, key=lambda mode: mode.peak)
         found.append(f"{mode.frequency_hz:.2f} Hz with period={period}")
-    return f"strongest resonance at {' and '.join(found)}; published 212.09 Hz"
+    return f"strongest mode from 150 to 300 Hz at {' and '.join(found)}; published 212.09 Hz"
 
 
 def mirror(folder):

@@ -5,6 +5,7 @@ the noise level, modes that were nearly added, and rival structures.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +21,7 @@ _POLES_AT_A_TIME = 32  # shapes come in few sizes, so that certificates seldom r
 _LEAST_SPARE_POLES = 16
 # Where a heavy-tailed error is replaced by a Gaussian one, they are matched at this probability.
 _TAIL = 1e-3
+_RISK = 0.05
 
 
 def priors(fit: Fit, dt: float) -> list[GP]:
@@ -35,7 +37,9 @@ def priors(fit: Fit, dt: float) -> list[GP]:
 def posteriors(fit: Fit, rivals: Rivals, inflation: Float[np.ndarray, " n"], dt: float) -> list[GP]:
     """One for each input. `inflation` multiplies the noise, for the error bars alone."""
     cautious = fit.changed(noise=fit.model.noise.scaled(inflation))
-    found = scan(cautious)
+    # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
+    hides = fit.lines.is_sweep
+    found = scan(cautious, finer=2 * hides)
     # `to_joint` is linear, and its matrix takes the joint unknowns back to the columns.
     size = fit.columns.doubles.stop
     spread = cautious.to_joint(np.eye(size, size + 2)) @ cautious.joint.factor
@@ -46,7 +50,7 @@ def posteriors(fit: Fit, rivals: Rivals, inflation: Float[np.ndarray, " n"], dt:
         belief = from_columns(fit, channel, fit.weights, factor)
         others, spare = rivals.weighted(fit, channel), _spare_poles(fit)
         borrowed = missing_poles(belief, others, spare // 3)
-        doubts = _doubts(found, channel, spare - len(borrowed))
+        doubts = _doubts(found, channel, spare - len(borrowed), hides)
         belief = _with_doubts(belief, found, channel, doubts, spread[own_columns(fit, channel)])
         belief = belief.with_poles(np.pad(borrowed, (0, spare - len(doubts) - len(borrowed))))
         belief = replace(belief, factor=_student_factor(fit) * belief.factor)
@@ -69,16 +73,28 @@ def _sharp_peaks(fit: Fit) -> Float[np.ndarray, "joint modes"]:
     return widths.T / spreads * np.sqrt(stretch**2 - 1)
 
 
-def _doubts(found: Scan, channel: int, count: int) -> list[tuple[int, float]]:
-    """The candidates that matter most, each with the chance of a mode there or nearby."""
-    odds = np.exp(np.minimum(found.log_odds, 30))
-    stakes = odds * found.novelty[channel]
-    doubts: list[tuple[int, float]] = []
+class _Doubt(NamedTuple):
+    candidate: int
+    chance: float  # of a mode there or nearby
+    weight: float  # of that mode in the covariance
+
+
+def _doubts(found: Scan, channel: int, count: int, hides: bool) -> list[_Doubt]:
+    """The candidates that matter most.
+
+    A mode that `hides` is rare but large, and matching moments would understate it. It gets the
+    weight at which the Gaussian reaches its size as often as it occurs, if that is `_RISK`.
+    """
+    odds, sizes = np.exp(np.minimum(found.log_odds, 30)), found.novelty[channel]
+    stakes = odds * sizes
+    doubts: list[_Doubt] = []
     while len(doubts) < count and stakes.max() > 0:
         best = int(np.argmax(stakes))
         near = separation(found.poles, found.poles[best]) < 0.8
-        total = odds[best] * stakes[near].sum() / stakes[best]
-        doubts.append((best, total / (1 + total)))
+        here = stakes[near].sum() / sizes[best]
+        chance = here / (1 + here)
+        weight = max(chance, hides * min(chance / _RISK, 1) / -np.log(_RISK))
+        doubts.append(_Doubt(best, chance, weight))
         stakes[near] = 0
     return doubts
 
@@ -87,17 +103,17 @@ def _with_doubts(
     belief: Belief,
     found: Scan,
     channel: int,
-    doubts: list[tuple[int, float]],
+    doubts: list[_Doubt],
     spread: Float[np.ndarray, "features joint"],
 ) -> Belief:
-    belief = belief.with_poles(found.poles[[candidate for candidate, _ in doubts]])
+    belief = belief.with_poles(found.poles[[doubt.candidate for doubt in doubts]])
     mean, factors = belief.mean, [belief.factor]
-    for slot, (candidate, chance) in enumerate(doubts):
+    for slot, (candidate, chance, weight) in enumerate(doubts):
         # The other weights make room for the candidate's.
         room = -spread @ found.overlap[channel, candidate].T
         effect = np.vstack([room, np.eye(2 * len(doubts), 2, -2 * slot)])
         shift = chance * found.mean[channel, candidate]
-        covariance = chance * found.moment[channel, candidate] - np.outer(shift, shift)
+        covariance = weight * found.moment[channel, candidate] - np.outer(shift, shift)
         variances, axes = np.linalg.eigh(covariance)
         mean = mean + effect @ shift
         factors.append(effect @ axes * np.sqrt(np.maximum(variances, 0)))

@@ -36,11 +36,16 @@ class Scan:
     overlap: Float[np.ndarray, "channels k 2 joint"]
 
 
-def scan(fit: Fit, *, unstable: bool = False) -> Scan:
-    """Score the candidates, or with `unstable` their mirror images outside the unit circle."""
+def scan(fit: Fit, *, unstable: bool = False, finer: int = 0) -> Scan:
+    """Score the candidates, or with `unstable` their mirror images outside the unit circle.
+
+    `finer` adds that many layers of candidates, too narrow to be found but not to be feared.
+    """
     lines, inputs = fit.lines, len(fit.lines.u)
     channels = inputs + (len(lines.transients) == 1)
-    poles, cells = _candidates(fit, max(int(_WORK / len(lines) / channels), _FEWEST_CANDIDATES))
+    poles, cells = _candidates(
+        fit, max(int(_WORK / len(lines) / channels), _FEWEST_CANDIDATES), finer
+    )
     if unstable:
         poles = 1 / np.where(abs(poles) < 0.05, 0.05, poles).conj()
     gram, cross = _inner_products(fit, poles, channels)
@@ -105,7 +110,9 @@ def _inner_products(
     return np.sum(grams, axis=0), np.sum(crosses, axis=0)
 
 
-def _candidates(fit: Fit, budget: int) -> tuple[Complex[np.ndarray, " k"], Float[np.ndarray, " k"]]:
+def _candidates(
+    fit: Fit, budget: int, finer: int
+) -> tuple[Complex[np.ndarray, " k"], Float[np.ndarray, " k"]]:
     """Poles of every width across the band, and the area of moves that each stands for."""
     lines, (lowest, highest) = fit.lines, fit.layout.band
     axis, grid = lines.axis, lines.grid
@@ -122,7 +129,7 @@ def _candidates(fit: Fit, budget: int) -> tuple[Complex[np.ndarray, " k"], Float
 
     layers = max(int(np.log(len(grid) / 3 / _NARROWEST) / log_ratio) + 1, 1)
     remaining = budget
-    for layer in reversed(range(layers)):
+    for layer in reversed(range(-finer, layers)):
         width = _NARROWEST * _WIDTH_RATIO**layer
         stride = max(width, 0.5)
         ranks = np.arange(stride / 2, max(len(grid) - 1, stride), stride)
@@ -131,7 +138,7 @@ def _candidates(fit: Fit, budget: int) -> tuple[Complex[np.ndarray, " k"], Float
         keep = np.flatnonzero(
             (widths < 2 * frequency) & (frequency < np.pi + 1e300 * axis.continuous)
         )
-        share = max(remaining // (layer + 1), 1)
+        share = max(remaining // (layer + finer + 1), 1)
         if len(keep) > share:
             keep = keep[np.argsort(-_local_misfit(fit, frequency[keep], widths[keep]))[:share]]
         remaining -= len(keep)
