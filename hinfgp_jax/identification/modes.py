@@ -85,6 +85,15 @@ def moved(
     return np.where(abs(abs(result) - 1) > _LEAST_GAP, result, poles)
 
 
+def blunted(poles: Complex[np.ndarray, " k"], highest: float) -> Complex[np.ndarray, " k"]:
+    """Discrete-time poles, those above the band no narrower than a tenth of their distance from it.
+
+    The data cannot see such a width, and a needle there would amplify any trace of input.
+    """
+    radius = np.exp(-np.maximum(abs(np.angle(poles)) - highest, 0) / 10)
+    return np.where((radius < abs(poles)) & (abs(poles) < 1), radius * np.sign(poles), poles)
+
+
 def move_effects(
     poles: Complex[np.ndarray, " k"], residues: Complex[np.ndarray, "channels k"]
 ) -> Float[np.ndarray, "channels*k*2 k*2"]:
