@@ -144,8 +144,8 @@ def certify_loop(
     band: Any = None,
     run: Callable[..., Any] = operator.call,
 ) -> Certificate:
-    """Of instability, or of a transfer's passing a peak. `run` calls each compiled piece."""
-    nominal = run(nominal_stability, loop)
+    """Of instability, or of a transfer's passing a peak. `run` calls the integrals."""
+    nominal = nominal_stability(loop)
 
     def compute(accuracy: Accuracy) -> tuple[Certificate, Array]:
         # A curve can go round a forbidden disk without entering it, and is then unstable.

@@ -62,7 +62,7 @@ def next_frequencies(
     variance = checked("variance", variance, lambda x: x > 0, "positive")
     if variance.ndim and (candidates is None or variance.shape != candidates.shape):
         raise ValueError("variance must be one number, or one for each of the given candidates")
-    status = Status(int(run_seldom(nominal_stability, loop).status))
+    status = Status(int(nominal_stability(loop).status))
     if status != Status.OK:
         raise ValueError(f"controller must stabilise the mean plant. {status.message}")
 

@@ -71,7 +71,7 @@ def make_grid(loop: Loop, plant: Survey, size: int | None = None) -> Grid:
     """With a `size`, the grid also resolves the mean closed loop."""
     positions = plant.position
     if size is not None:
-        positions = _with_poles(positions, np.asarray(run_seldom(nominal_stability, loop).poles))
+        positions = _with_poles(positions, np.asarray(nominal_stability(loop).poles))
     values = _evaluate(loop, from_position(positions))
     scale = abs(values.response) + values.std + 1e-300
     steps = (abs(np.diff(values.response)) + abs(np.diff(values.std))) / (scale[1:] + scale[:-1])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from hinfgp_jax.control.grid import make_grid
 from hinfgp_jax.control.loop import plant_gp

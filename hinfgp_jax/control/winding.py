@@ -29,7 +29,7 @@ _NODES = np.append(0, np.cumsum(1 + 0.3 * np.sin(np.arange(_STEPS) ** 2)))
 _NODES /= _NODES[-1]
 _MAX_ROUNDS, _MAX_DEPTH = 8192, 48
 # A kernel may list a repeated pole once, so there are nodes to spare: at 0, and at any other.
-_SPARE_TAPS, _SPARE_REPEATS = 400, 12
+_SPARE_TAPS, _SPARE_REPEATS = 300, 4
 _NARROWEST = 1e-12
 # As shares of the distance from 0: the longest step, and the most that slopes leave unexplained.
 _STRIDE, _DEFECT = 0.5, 1e-3
@@ -112,14 +112,14 @@ def _advance(loop: Loop, poles: Poles, walk: _Walk) -> _Walk:
     halves = jnp.stack([jnp.append(low, middle), jnp.append(middle, high)], axis=1)
 
     found = jnp.where(resolved[:, None], _roots_beside(angles, value, slope), 1j)
-    roots = jnp.append(walk.roots, found)
+    roots = jax.lax.cond(jnp.any(found != 1j), _narrowest, lambda old, _: old, walk.roots, found)
     stuck = jnp.any(abs(value) <= rounding) | jnp.any(split & (high - low < _NARROWEST))
     stuck |= (walk.rounds >= _MAX_ROUNDS) | (height > len(walk.stack))
     return _Walk(
         stack=walk.stack.at[jnp.append(slots, slots + 1)].set(halves, mode="drop"),
         height=height,
         phase=walk.phase + jnp.sum(jnp.where(resolved, turns, 0)),
-        roots=roots[jax.lax.top_k(-abs(roots.imag), len(walk.roots))[1]],
+        roots=roots,
         status=jnp.select(
             [~jnp.all(jnp.isfinite(value + slope)), stuck],
             [Status.INVALID_INPUT.value, Status.STABILITY_UNRESOLVED.value],
@@ -127,6 +127,11 @@ def _advance(loop: Loop, poles: Poles, walk: _Walk) -> _Walk:
         ),
         rounds=walk.rounds + 1,
     )
+
+
+def _narrowest(old: Complex[Array, " kept"], new: Array) -> Complex[Array, " kept"]:
+    both = jnp.append(old, new)
+    return both[jax.lax.top_k(-abs(both.imag), len(old))[1]]
 
 
 def _probe(loop: Loop, angle: Float[Array, ""]) -> tuple[Array, Array, Array]:
@@ -145,7 +150,7 @@ def _probe(loop: Loop, angle: Float[Array, ""]) -> tuple[Array, Array, Array]:
 def _top_speed(poles: Poles, angle: Float[Array, ""]) -> Float[Array, ""]:
     """How fast, for its size, a system with these poles could change."""
     offset = on_circle(angle) - jax.lax.complex(poles.real, abs(poles.imag))
-    poisson = (1 - abs(poles) ** 2) / (offset.real**2 + offset.imag**2)
+    poisson = (1 - poles.real**2 - poles.imag**2) / (offset.real**2 + offset.imag**2)
     return _SPARE_TAPS + jnp.sum(poisson) + _SPARE_REPEATS * jnp.max(poisson, initial=0)
 
 

@@ -230,7 +230,7 @@ def test_disk_margin_agrees_with_python_control(skew):
 
 
 def test_peak_at_a_risk_and_gradients():
-    case = simple_case([0, 0.5], [0.05, 0.05, 0.05, 0.05], [2.5, 0], [1, -1])
+    case = simple_case([0, 0.5], [0.05, 0.05, 0.05, 0.05], [1.2, 0], [1, -1])
     plant, controller = case.plant, case.controller
 
     def loop(x):
