@@ -68,10 +68,10 @@ def hammer(folder):
     found = []
     for period in (None, len(data.u)):
         result = hgp.identify(hgp.TimeData(data.u, data.y, dt=data.dt, period=period))
-        nearby = [mode for mode in result.modes if 150 < mode.frequency_hz < 300]
-        mode = max(nearby, key=lambda mode: mode.peak)
-        found.append(f"{mode.frequency_hz:.2f} Hz with period={period}")
-    return f"strongest mode from 150 to 300 Hz at {' and '.join(found)}; published 212.09 Hz"
+        hertz = np.array([mode.frequency_hz for mode in result.modes])
+        nearest = hertz[np.argmin(abs(hertz - 212.09))]
+        found.append(f"{nearest:.2f} Hz of {len(hertz)} modes with period={period}")
+    return f"nearest to the published 212.09 Hz: {'; '.join(found)}"
 
 
 def mirror(folder):

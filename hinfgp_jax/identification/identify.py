@@ -1,13 +1,13 @@
 """From measurements to a posterior, with no settings."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
-from tqdm.auto import tqdm
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.identification import diagnostics, posterior
@@ -64,17 +64,9 @@ def identify(
     def report(fit: Fit) -> None:
         bar.set_postfix(modes=len(fit.model.poles), lines=len(fit.lines))
 
-    with bar, _one_blas_thread():
+    # NumPy and SciPy each keep a pool of threads, and on small matrices the pools fight.
+    with bar, threadpool_limits(1, "blas"):
         return _assemble([fit_part(experiments, entry, report) for entry in bar], entries, first)
-
-
-def _one_blas_thread() -> AbstractContextManager:
-    """NumPy and SciPy each keep a pool of threads, and on small matrices the pools fight."""
-    try:
-        from threadpoolctl import threadpool_limits
-    except ImportError:
-        return nullcontext()
-    return threadpool_limits(1, "blas")
 
 
 def _checked_experiments(data: Any) -> list[Any]:

@@ -21,7 +21,7 @@ _POLES_AT_A_TIME = 32  # shapes come in few sizes, so that certificates seldom r
 _LEAST_SPARE_POLES = 16
 # Where a heavy-tailed error is replaced by a Gaussian one, they are matched at this probability.
 _TAIL = 1e-3
-_RISK = 0.05
+_RISK = 0.1
 
 
 def priors(fit: Fit, dt: float) -> list[GP]:

@@ -41,8 +41,8 @@ def _with_moved_poles(fit: Fit) -> tuple[Fit, float]:
 
     for fraction in (1, 0.3, 0.08):
         poles = modes.moved(model.poles, fraction * step[:-1].reshape(-1, 2))
-        if not fit.lines.is_sweep and fit.layout.top < _FULL_BAND:
-            poles = modes.blunted(poles, fit.layout.top)
+        if not fit.lines.is_sweep and fit.lines.grid[-1] < _FULL_BAND:
+            poles = modes.blunted(poles, max(fit.layout.top, fit.lines.grid[-1]))
         # The prior on each residue stays as it is, as the linearisation assumes.
         kept = section_gain(model.poles, axis.continuous) / section_gain(poles, axis.continuous)
         delays = np.maximum(model.delays + fraction * step[-1] * fit.delay_step, 0)
