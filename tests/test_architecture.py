@@ -5,7 +5,8 @@ import hinfgp_jax as hgp
 
 PACKAGE = Path(hgp.__file__).parent
 LAYERS = [
-    "arithmetic compiling optional foreign validation timebase roots systems parameters peaks lti data",
+    "arithmetic compiling optional foreign validation timebase roots "
+    "systems parameters peaks lti data",
     "kernels etfe",
     "process",
     "identification certificates multipliers",

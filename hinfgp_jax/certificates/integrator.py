@@ -34,6 +34,7 @@ DEFAULT_RTOL = 1e-5
 DEFAULT_PANELS = 256
 _BATCH = 4
 _RETRY_FACTOR = 16
+_POLES_PER_PANEL = 128
 # Relative errors past which nothing is claimed: one left by the budget, and one of any kind.
 _UNFINISHED, _UNTRUSTED = 1e-3, 0.1
 
@@ -125,7 +126,9 @@ def seed_panels(
     finer = cells[None, 1:] * np.pi >= 4 * abs(1 - abs(poles))[:, None]
     cell = jnp.min(jnp.where(finer, cells[None, 1:], cells[0]), axis=1)
     below = jnp.floor(abs(jnp.angle(poles)) / jnp.pi / cell) * cell
-    fences = jnp.pi * jnp.concatenate([below, below + cell, np.arange(1, 4) / 4])
+    # A long impulse response can make a narrow bump anywhere, with all its poles at 0.
+    even = max(4, 2 ** (len(poles) // _POLES_PER_PANEL).bit_length())
+    fences = jnp.pi * jnp.concatenate([below, below + cell, np.arange(1, even) / even])
     points = jnp.sort(jnp.clip(jnp.concatenate([edges, fences]), edges[0], edges[-1]), stable=False)
     is_new = jnp.diff(points) > 0
     tops = jnp.sort(jnp.where(is_new, points[1:], edges[-1]), stable=False)

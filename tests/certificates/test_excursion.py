@@ -108,6 +108,15 @@ def test_a_narrow_resonance_in_a_users_kernel_is_found():
     assert found.probability == pytest.approx(float(expected.probability), rel=1e-3)
 
 
+def test_a_smooth_burst_in_a_long_mean_has_no_pole_and_no_tails_but_is_found():
+    lags = np.arange(3000)
+    window = np.exp(-(((lags - 1500) / 250) ** 2) / 2)
+    for frequency in (0.3927, 1.1781, 2.0):
+        taps = 2 * window * np.cos(frequency * lags) / window.sum()  # its gain peaks at 1
+        gp = hgp.GP(kernels.Geometric(0.5, 1e-3), hgp.LTI(taps, np.eye(1, 3000)[0]))
+        assert hgp.excursion_bound(gp, 0.9).probability > 0.999
+
+
 def test_a_users_kernel_that_turns_unstable_claims_nothing():
     def first_order(z, w, pole):
         return 0.01 / ((z - pole) * (w.conj() - pole))
