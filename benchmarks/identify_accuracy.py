@@ -74,7 +74,7 @@ def measure(group, seed):
 def table_row(group, rows):
     ratios = np.array([row["bound"] / row["error"] for row in rows])
     others = [
-        f"{name} {np.mean([r['peers'][name] for r in rows]):.1f}" for name in rows[0]["peers"]
+        f"{name} {np.median([r['peers'][name] for r in rows]):.1f}" for name in rows[0]["peers"]
     ]
     cells = [
         group,
@@ -95,7 +95,7 @@ def main():
     parser.add_argument("--log", type=Path, help="append each plant's result as a line of JSON")
     arguments = parser.parse_args()
 
-    print("| group | mean fit | covered | median bound/error | least | peers' mean fit |")
+    print("| group | mean fit | covered | median bound/error | least | peers' median fit |")
     print("|---|---|---|---|---|---|")
     for group in arguments.groups:
         rows = []
