@@ -170,7 +170,9 @@ def _search(
         settled = jnp.max(
             state.panels.log_value - 1e9 * (state.panels.log_error > state.panels.log_value)
         )
-        new = measure(slices, ends, jnp.maximum(log_start, settled), accuracy.rtol)
+        # Under vmap a finished entry steps on unseen, and must not hold the others up.
+        log_total = jnp.where(unfinished(state), jnp.maximum(log_start, settled), jnp.inf)
+        new = measure(slices, ends, log_total, accuracy.rtol)
         panels = jax.tree.map(lambda old, new: old.at[slots].set(new), state.panels, new)
         nearest = jnp.argmin(slices.margin)
         critical = jax.vmap(lambda *node: ravel_pytree(node)[0])(slices.margin, angles, slices)[

@@ -21,7 +21,7 @@ from hinfgp_jax.certificates.region import AbstractSlice, Scalar
 Slicer = Callable[[Scalar, Scalar], AbstractSlice]
 
 _ORDER = 16
-_LAP = 24
+_LAP = 28
 """The nodes along the boundary in one shifted copy of the trapezoid rule."""
 _MAX_SHIFTS = 128
 _SAFETY = 2.0
