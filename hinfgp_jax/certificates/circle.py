@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from hinfgp_jax.arithmetic import sine_versine
 from hinfgp_jax.certificates.gaussian import SQRT_2PI, log_within, safe_log
 
-_WINDOW = 19.0
+_WINDOW = 23.0
 """How far the log density falls at the edges of the window."""
 
 Scalar = Float[Array, ""]
