@@ -9,17 +9,9 @@ from .certificates.batching import batch_map as batch_map
 from .certificates.bounds import excursion_bound as excursion_bound
 from .certificates.bounds import gain_bound as gain_bound
 from .certificates.bounds import iqc_bound as iqc_bound
-from .certificates.certificate import Certificate as Certificate
-from .certificates.certificate import Status as Status
 from .certificates.monte_carlo import estimate_probability as estimate_probability
-from .control.bounds import disk_margin_bound as disk_margin_bound
-from .control.bounds import instability_bound as instability_bound
-from .control.bounds import sensitivity_bound as sensitivity_bound
-from .control.bounds import sensitivity_peak as sensitivity_peak
-from .control.bounds import small_gain_bound as small_gain_bound
-from .control.experiments import next_frequencies as next_frequencies
-from .control.loop import UncertainPlant as UncertainPlant
-from .control.tuning import tune as tune
+from .certificates.result import Certificate as Certificate
+from .certificates.result import Status as Status
 from .data import FrequencyData as FrequencyData
 from .data import TimeData as TimeData
 from .identification.fitting import fit as fit
@@ -27,12 +19,20 @@ from .identification.identify import identify as identify
 from .io.reading import read as read
 from .io.saving import load as load
 from .io.saving import save as save
-from .lti import LTI as LTI
-from .parameters import Parameter as Parameter
-from .parameters import fixed as fixed
-from .parameters import hyperparameters as hyperparameters
-from .parameters import partition as partition
+from .loops.bounds import disk_margin_bound as disk_margin_bound
+from .loops.bounds import instability_bound as instability_bound
+from .loops.bounds import sensitivity_bound as sensitivity_bound
+from .loops.bounds import sensitivity_peak as sensitivity_peak
+from .loops.bounds import small_gain_bound as small_gain_bound
+from .loops.loop import UncertainPlant as UncertainPlant
 from .process.gp import GP as GP
 from .process.matrix import GPMatrix as GPMatrix
+from .systems.lti import LTI as LTI
+from .systems.parameters import Parameter as Parameter
+from .systems.parameters import fixed as fixed
+from .systems.parameters import hyperparameters as hyperparameters
+from .systems.parameters import partition as partition
+from .tuning.next_measurement import next_frequencies as next_frequencies
+from .tuning.tune import tune as tune
 
 __version__: str

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax.lti import LTI, as_lti
-from hinfgp_jax.parameters import Parameter, fixed
-from hinfgp_jax.timebase import checked_dt, nyquist, require_same_dt
-from hinfgp_jax.validation import checked_count, checked_scalar, is_traced
+from hinfgp_jax._core.validation import checked_count, checked_scalar, is_traced
+from hinfgp_jax.systems.lti import LTI, as_lti
+from hinfgp_jax.systems.parameters import Parameter, fixed
+from hinfgp_jax.systems.timebase import checked_dt, nyquist, require_same_dt
 
 __all__ = ["PI", "PID", "AbstractController", "FixedOrder", "Gain", "LeadLag", "Notch", "Series"]
 

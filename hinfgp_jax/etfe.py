@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 from scipy.signal import get_window
 
+from hinfgp_jax._core.validation import checked, checked_count, checked_positive, is_traced
 from hinfgp_jax.data import FrequencyData, TimeData
-from hinfgp_jax.timebase import checked_omega
-from hinfgp_jax.validation import checked, checked_count, checked_positive, is_traced
+from hinfgp_jax.systems.timebase import checked_omega
 
 __all__ = ["blackman_tukey", "dft_ratio", "filter_bank", "welch"]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import equinox as eqx
 
-from hinfgp_jax.validation import checked_positive, checked_probability, checked_scalar
+from hinfgp_jax._core.validation import checked_positive, checked_probability, checked_scalar
 
 __all__ = ["H2", "Bandwidth", "DiskMargin", "IntegralGain", "Peak", "Stable"]
 

@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hinfgp_jax.certificates.constraints import GainLimit
-from hinfgp_jax.certificates.quadric import AbstractConstraint, Quadric
-from hinfgp_jax.certificates.region import Scalar
-from hinfgp_jax.lti import LTI, Rational, as_lti
+from hinfgp_jax._core.validation import checked_positive, checked_scalar, is_traced
+from hinfgp_jax.certificates.regions.base import Scalar
+from hinfgp_jax.certificates.regions.constraints import GainLimit
+from hinfgp_jax.certificates.regions.quadric import AbstractConstraint, Quadric
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.systems import Poles
-from hinfgp_jax.timebase import on_circle
-from hinfgp_jax.validation import checked_positive, checked_scalar, is_traced
+from hinfgp_jax.systems.base import Poles
+from hinfgp_jax.systems.lti import LTI, Rational, as_lti
+from hinfgp_jax.systems.timebase import on_circle
 
 __all__ = ["gain", "passivity", "sector", "weighted_gain"]
 

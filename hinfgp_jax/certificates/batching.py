@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from hinfgp_jax.compiling import jit
-from hinfgp_jax.validation import checked_count, require_float64
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.validation import checked_count, require_float64
 
 
 def batch_map(

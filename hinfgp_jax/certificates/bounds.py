@@ -7,23 +7,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hinfgp_jax.certificates.certificate import Certificate
-from hinfgp_jax.certificates.constraints import GainLimit, as_constraint, band_region, checked_gp
-from hinfgp_jax.certificates.gradients import stop_gradient
-from hinfgp_jax.certificates.integrator import (
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.validation import checked_positive, checked_probability
+from hinfgp_jax.certificates.quadrature.gradients import stop_gradient
+from hinfgp_jax.certificates.quadrature.integrator import (
     DEFAULT_PANELS,
     DEFAULT_RTOL,
     Accuracy,
     integrate,
     with_retry,
 )
-from hinfgp_jax.certificates.levels import least_level
-from hinfgp_jax.certificates.quadric import QuadricRegion
-from hinfgp_jax.certificates.region import Scalar
-from hinfgp_jax.compiling import jit
+from hinfgp_jax.certificates.quadrature.levels import least_level
+from hinfgp_jax.certificates.regions.base import Scalar
+from hinfgp_jax.certificates.regions.constraints import (
+    GainLimit,
+    as_constraint,
+    band_region,
+    checked_gp,
+)
+from hinfgp_jax.certificates.regions.quadric import QuadricRegion
+from hinfgp_jax.certificates.result import Certificate
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.timebase import on_circle
-from hinfgp_jax.validation import checked_positive, checked_probability
+from hinfgp_jax.systems.timebase import on_circle
 
 
 def excursion_bound(

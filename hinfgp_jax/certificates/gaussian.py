@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
-from hinfgp_jax.arithmetic import polynomial
-from hinfgp_jax.certificates.certificate import LOG_ZERO
+from hinfgp_jax._core.arithmetic import polynomial
+from hinfgp_jax.certificates.result import LOG_ZERO
 
 TINY = 1e-150
 SQRT_2PI = math.sqrt(2 * math.pi)

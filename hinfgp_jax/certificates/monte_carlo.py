@@ -14,13 +14,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 from scipy.special import logsumexp
 
-from hinfgp_jax.certificates.constraints import GainLimit, as_constraint, band_region, checked_gp
-from hinfgp_jax.certificates.quadric import QuadricRegion
-from hinfgp_jax.compiling import jit
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.validation import checked_count, checked_positive, is_traced
+from hinfgp_jax.certificates.regions.constraints import (
+    GainLimit,
+    as_constraint,
+    band_region,
+    checked_gp,
+)
+from hinfgp_jax.certificates.regions.quadric import QuadricRegion
 from hinfgp_jax.process.moments import spread
 from hinfgp_jax.process.sampling import real_factor
-from hinfgp_jax.timebase import on_circle
-from hinfgp_jax.validation import checked_count, checked_positive, is_traced
+from hinfgp_jax.systems.timebase import on_circle
 
 _GRID = 384
 _CENTRES = 512

@@ -6,8 +6,8 @@ from argparse import Namespace
 from hinfgp_jax.certificates.bounds import excursion_bound
 from hinfgp_jax.cli import claims, files
 from hinfgp_jax.cli.report import Report, gain_text
-from hinfgp_jax.control.bounds import instability_bound, sensitivity_bound
-from hinfgp_jax.timebase import nyquist
+from hinfgp_jax.loops.bounds import instability_bound, sensitivity_bound
+from hinfgp_jax.systems.timebase import nyquist
 
 
 def run(args: Namespace) -> Report:

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from hinfgp_jax.certificates.bounds import excursion_bound, gain_bound
-from hinfgp_jax.certificates.certificate import Certificate
+from hinfgp_jax.certificates.result import Certificate
 from hinfgp_jax.cli import report
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.systems import Gain, Series
+from hinfgp_jax.systems.base import Gain, Series
 
 Facts = dict[str, Any]
 

@@ -7,15 +7,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax.cli.arguments import READ_OPTIONS
 from hinfgp_jax.io.atomic import checked_target, replacing
 from hinfgp_jax.io.reading import read
 from hinfgp_jax.io.saving import load
-from hinfgp_jax.lti import LTI
-from hinfgp_jax.optional import import_optional
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.timebase import require_same_dt
+from hinfgp_jax.systems.lti import LTI
+from hinfgp_jax.systems.timebase import require_same_dt
 
 _PICTURES = (".png", ".pdf", ".svg")
 _MOST_CONTROLLER_BYTES, _MOST_COEFFICIENTS = 1_000_000, 1000

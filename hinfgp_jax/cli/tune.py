@@ -8,9 +8,9 @@ from hinfgp_jax import controllers, goals
 from hinfgp_jax.cli import claims, files
 from hinfgp_jax.cli.arguments import BLOCKS
 from hinfgp_jax.cli.report import Report, gain_bound_text, gain_text, table
-from hinfgp_jax.control.tuning import tune
 from hinfgp_jax.io.atomic import replacing
-from hinfgp_jax.parameters import hyperparameters
+from hinfgp_jax.systems.parameters import hyperparameters
+from hinfgp_jax.tuning.tune import tune
 
 _FREQUENCIES = {"frequency", "zero", "pole"}
 

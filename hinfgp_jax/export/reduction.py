@@ -9,13 +9,13 @@ import numpy as np
 import scipy.signal
 from jaxtyping import Float, PRNGKeyArray
 
-from hinfgp_jax.certificates.constraints import checked_gp
+from hinfgp_jax._core.optional import import_optional
+from hinfgp_jax._core.validation import checked_count, checked_positive
+from hinfgp_jax.certificates.regions.constraints import checked_gp
 from hinfgp_jax.export.responses import mean_or_draw, warped, whole_axis
 from hinfgp_jax.export.vector_fitting import RationalFit, fit_rational
-from hinfgp_jax.optional import import_optional
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.timebase import describe_dt
-from hinfgp_jax.validation import checked_count, checked_positive
+from hinfgp_jax.systems.timebase import describe_dt
 
 _MOST_STATES = 128
 _ORDERS = (0, 1, 2, 4, 8, 16, 32, 64, _MOST_STATES)

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, PRNGKeyArray
 
-from hinfgp_jax.certificates.constraints import checked_gp
-from hinfgp_jax.frequencies import resolving_grid, whole_band
-from hinfgp_jax.optional import import_optional
+from hinfgp_jax._core.optional import import_optional
+from hinfgp_jax._core.validation import checked
+from hinfgp_jax.certificates.regions.constraints import checked_gp
+from hinfgp_jax.process.frequencies import resolving_grid, whole_band
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.timebase import checked_omega
-from hinfgp_jax.validation import checked
+from hinfgp_jax.systems.timebase import checked_omega
 
 
 def frequency_response(gp: GP | GPMatrix, omega: Any, *, key: PRNGKeyArray | None = None) -> Any:

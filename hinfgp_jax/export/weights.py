@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hinfgp_jax._core.validation import checked_count, checked_probability
 from hinfgp_jax.certificates.bounds import gain_bound
-from hinfgp_jax.certificates.constraints import checked_gp
+from hinfgp_jax.certificates.regions.constraints import checked_gp
 from hinfgp_jax.export.envelope import fit_envelope
 from hinfgp_jax.export.reduction import ReducedModel
 from hinfgp_jax.export.responses import warped, whole_axis
-from hinfgp_jax.frequencies import usual_band
-from hinfgp_jax.lti import LTI
+from hinfgp_jax.process.frequencies import usual_band
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.systems import AbstractSystem, Parallel, Point, Poles
-from hinfgp_jax.timebase import bilinear, require_same_dt
-from hinfgp_jax.validation import checked_count, checked_probability
+from hinfgp_jax.systems.base import AbstractSystem, Parallel, Point, Poles
+from hinfgp_jax.systems.lti import LTI
+from hinfgp_jax.systems.timebase import bilinear, require_same_dt
 
 _MOST_WEIGHT_POLES = 12
 _WEIGHT_MARGIN = 1.0001  # covers the rounding of the scaled coefficients

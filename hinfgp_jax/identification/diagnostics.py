@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import ndimage
 
-from hinfgp_jax.identification.belief import from_columns
-from hinfgp_jax.identification.model import Fit
-from hinfgp_jax.identification.scan import scan
-from hinfgp_jax.identification.search import unstable_rival
+from hinfgp_jax.identification.averaging.gaussian import from_columns
+from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.search.greedy import unstable_rival
+from hinfgp_jax.identification.search.scan import scan
 
 _DECISIVE = 8.0  # log odds
 _MATERIAL = 0.03  # of the response

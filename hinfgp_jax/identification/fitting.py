@@ -12,14 +12,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
-from hinfgp_jax.compiling import jit
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.validation import checked_count, is_traced
 from hinfgp_jax.data import FrequencyData
 from hinfgp_jax.kernels.conditions import check_users_kernels
-from hinfgp_jax.parameters import Parameter, format_value, partition
 from hinfgp_jax.process import evidence
 from hinfgp_jax.process.evidence import Data
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.validation import checked_count, is_traced
+from hinfgp_jax.systems.parameters import Parameter, format_value, partition
 
 _LBFGS = optax.lbfgs()
 _CANDIDATES_PER_RESTART = 32

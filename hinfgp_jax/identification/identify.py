@@ -9,21 +9,22 @@ from jaxtyping import Int
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from hinfgp_jax._core.validation import is_traced, require_float64
 from hinfgp_jax.data import FrequencyData, TimeData
-from hinfgp_jax.identification import diagnostics, posterior
-from hinfgp_jax.identification.delay import rough_delays
-from hinfgp_jax.identification.model import Fit
-from hinfgp_jax.identification.noise import Form
-from hinfgp_jax.identification.observations import from_records, from_sweeps, skipped_samples
+from hinfgp_jax.identification import diagnostics
+from hinfgp_jax.identification.averaging import posterior
+from hinfgp_jax.identification.model.delay import rough_delays
+from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.model.noise import Form
+from hinfgp_jax.identification.model.observations import from_records, from_sweeps, skipped_samples
 from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
-from hinfgp_jax.identification.scan import separation
-from hinfgp_jax.identification.search import Outcome, Report, search
-from hinfgp_jax.identification.spikes import repaired
+from hinfgp_jax.identification.search.greedy import Outcome, Report, search
+from hinfgp_jax.identification.search.scan import separation
+from hinfgp_jax.identification.search.spikes import repaired
 from hinfgp_jax.process.evidence import as_experiments
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.timebase import require_same_dt
-from hinfgp_jax.validation import is_traced, require_float64
+from hinfgp_jax.systems.timebase import require_same_dt
 
 _MOST_LINES = 1_000_000
 _MOST_CHANNELS = 24  # inputs and unknown initial states, for one output

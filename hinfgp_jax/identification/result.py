@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float, Int
 
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.timebase import describe_dt
+from hinfgp_jax.systems.timebase import describe_dt
 
 _LEVEL = 0.95
 

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
+from hinfgp_jax._core.validation import require_float64
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.io.formats.column import refuse_options
 from hinfgp_jax.io.formats.files import read_columns
 from hinfgp_jax.io.formats.records import Records, assemble_records
 from hinfgp_jax.io.formats.roles import assign_roles
 from hinfgp_jax.io.formats.sweeps import assemble_sweep
-from hinfgp_jax.timebase import checked_dt
-from hinfgp_jax.validation import require_float64
+from hinfgp_jax.systems.timebase import checked_dt
 
 
 def read(

@@ -2,11 +2,11 @@
 
 from os import PathLike
 
+from hinfgp_jax._core.validation import is_traced, require_float64
 from hinfgp_jax.io.atomic import replacing
 from hinfgp_jax.io.saved import archive, nodes
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.validation import is_traced, require_float64
 
 
 def save(path: str | PathLike[str], gp: GP | GPMatrix) -> None:

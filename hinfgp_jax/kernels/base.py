@@ -18,14 +18,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from hinfgp_jax.arithmetic import reciprocal
+from hinfgp_jax._core.arithmetic import reciprocal
+from hinfgp_jax._core.validation import checked_count, checked_scalar, require_float64
 from hinfgp_jax.kernels.causality import is_stable_and_causal
-from hinfgp_jax.lti import stable_system
-from hinfgp_jax.parameters import Parameter
-from hinfgp_jax.peaks import locate_features
-from hinfgp_jax.systems import AbstractSystem, Delay, Gain, Point, Poles
-from hinfgp_jax.timebase import on_circle
-from hinfgp_jax.validation import checked_count, checked_scalar, require_float64
+from hinfgp_jax.systems.base import AbstractSystem, Delay, Gain, Point, Poles
+from hinfgp_jax.systems.lti import stable_system
+from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.scanning import locate_features
+from hinfgp_jax.systems.timebase import on_circle
 
 Pairwise = Callable[[Point, Point], Point]
 

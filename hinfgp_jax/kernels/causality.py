@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from hinfgp_jax.systems import Poles
-from hinfgp_jax.timebase import on_circle
+from hinfgp_jax.systems.base import Poles
+from hinfgp_jax.systems.timebase import on_circle
 
 _CONTOUR_POINTS = 2**13
 # On this circle, even a pole that touches the unit circle aliases by only exp(-30).

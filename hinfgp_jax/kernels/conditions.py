@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from hinfgp_jax.compiling import jit
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.validation import is_traced
 from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.kernels.causality import is_stable_and_causal
 from hinfgp_jax.kernels.custom import AbstractFunctionKernel, Custom
-from hinfgp_jax.validation import is_traced
 
 _TOLERANCE = 1e-7
 _ANGLES = np.mod(0.4 + 2.399963 * np.arange(48), 2 * np.pi)

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax.arithmetic import reciprocal
+from hinfgp_jax._core.arithmetic import reciprocal
 from hinfgp_jax.kernels.base import AbstractFeatureKernel
-from hinfgp_jax.parameters import Parameter
-from hinfgp_jax.systems import Point, Poles
-from hinfgp_jax.timebase import on_circle
+from hinfgp_jax.systems.base import Point, Poles
+from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.timebase import on_circle
 
 
 class Cozine(AbstractFeatureKernel):

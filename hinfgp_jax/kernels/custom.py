@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from hinfgp_jax.kernels.base import AbstractKernel
-from hinfgp_jax.parameters import Parameter
-from hinfgp_jax.systems import Point
+from hinfgp_jax.systems.base import Point
+from hinfgp_jax.systems.parameters import Parameter
 
 
 class AbstractFunctionKernel(AbstractKernel):

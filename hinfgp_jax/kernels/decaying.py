@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax.arithmetic import powers, reciprocal
+from hinfgp_jax._core.arithmetic import powers, reciprocal
+from hinfgp_jax._core.validation import checked, is_traced
 from hinfgp_jax.kernels.base import AbstractExpandedKernel, AbstractKernel, Expansion
-from hinfgp_jax.parameters import Parameter
-from hinfgp_jax.systems import Point, Poles
-from hinfgp_jax.validation import checked, is_traced
+from hinfgp_jax.systems.base import Point, Poles
+from hinfgp_jax.systems.parameters import Parameter
 
 # The leading terms that conditioning treats as features. Only the rest can cancel.
 _HEAD = 64

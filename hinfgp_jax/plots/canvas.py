@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hinfgp_jax.optional import import_optional
+from hinfgp_jax._core.optional import import_optional
 
 Axes = Any  # Matplotlib's, which is imported only to draw
 

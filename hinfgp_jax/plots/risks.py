@@ -7,19 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.validation import checked
 from hinfgp_jax.certificates.bounds import excursion_bound
-from hinfgp_jax.certificates.constraints import GainLimit, checked_gp
-from hinfgp_jax.certificates.quadric import QuadricRegion
-from hinfgp_jax.compiling import jit
-from hinfgp_jax.control.bounds import sensitivity_bound
-from hinfgp_jax.control.loop import close_loop
-from hinfgp_jax.control.peaks import PeakLimit, named_transfer
-from hinfgp_jax.frequencies import checked_band, hertz, resolving_grid, usual_band, whole_band
+from hinfgp_jax.certificates.regions.constraints import GainLimit, checked_gp
+from hinfgp_jax.certificates.regions.quadric import QuadricRegion
+from hinfgp_jax.loops.bounds import sensitivity_bound
+from hinfgp_jax.loops.loop import close_loop
+from hinfgp_jax.loops.peaks import PeakLimit, named_transfer
 from hinfgp_jax.plots import canvas
 from hinfgp_jax.plots.canvas import DANGER, Axes
+from hinfgp_jax.process.frequencies import (
+    checked_band,
+    hertz,
+    resolving_grid,
+    usual_band,
+    whole_band,
+)
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.timebase import to_angle
-from hinfgp_jax.validation import checked
+from hinfgp_jax.systems.timebase import to_angle
 
 _DEVIATIONS = np.linspace(0, 6, 37)
 _DECADES = 12

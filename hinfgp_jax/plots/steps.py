@@ -10,13 +10,13 @@ import numpy as np
 import scipy.signal
 from jaxtyping import Float, PRNGKeyArray
 
-from hinfgp_jax.control.loop import Loop, close_loop
+from hinfgp_jax._core.validation import checked_count, checked_positive
 from hinfgp_jax.controllers import _tustin
-from hinfgp_jax.frequencies import resolving_grid, whole_band
-from hinfgp_jax.lti import Rational
+from hinfgp_jax.loops.loop import Loop, close_loop
 from hinfgp_jax.plots import canvas
 from hinfgp_jax.plots.canvas import Axes
-from hinfgp_jax.validation import checked_count, checked_positive
+from hinfgp_jax.process.frequencies import resolving_grid, whole_band
+from hinfgp_jax.systems.lti import Rational
 
 _CONTINUOUS_STEPS = 1000
 # Joint draws of a kernel of infinite rank take the cube of their length.

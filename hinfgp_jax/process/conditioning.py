@@ -18,8 +18,8 @@ from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.process.moments import rounding
 from hinfgp_jax.process.observations import Observations
 from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted, stack_parts
-from hinfgp_jax.systems import AbstractSystem, Point
-from hinfgp_jax.timebase import on_circle
+from hinfgp_jax.systems.base import AbstractSystem, Point
+from hinfgp_jax.systems.timebase import on_circle
 
 MAX_EXACT_POINTS = 1500
 """With more points than this, a remainder is projected on `_INDUCING_POINTS` frequencies."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from hinfgp_jax.timebase import on_circle
+from hinfgp_jax.systems.timebase import on_circle
 
 
 class ConfidenceRegion(eqx.Module):

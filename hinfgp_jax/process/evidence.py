@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hinfgp_jax.compiling import jit
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.optional import is_instance
 from hinfgp_jax.data import FrequencyData, TimeData
-from hinfgp_jax.optional import is_instance
 from hinfgp_jax.process.conditioning import condition
 from hinfgp_jax.process.likelihood import log_likelihood, with_learned_noise
 from hinfgp_jax.process.observations import Observations, from_record, from_sweep
 from hinfgp_jax.process.posterior import original_mean
 from hinfgp_jax.process.strict import condition_strictly
-from hinfgp_jax.timebase import require_same_dt
+from hinfgp_jax.systems.timebase import require_same_dt
 
 if TYPE_CHECKING:
     from hinfgp_jax.process.gp import GP

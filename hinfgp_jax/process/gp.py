@@ -9,17 +9,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from hinfgp_jax.compiling import jit
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.validation import (
+    checked,
+    checked_count,
+    checked_positive,
+    checked_probability,
+    is_traced,
+)
 from hinfgp_jax.kernels.base import AbstractFeatureKernel, AbstractKernel, Filtered
 from hinfgp_jax.kernels.conditions import check_users_kernels
-from hinfgp_jax.lti import Rational, stable_system
 from hinfgp_jax.process import evidence
 from hinfgp_jax.process.confidence import ConfidenceRegion, exact_ellipse, markov_disk
 from hinfgp_jax.process.posterior import PosteriorMean, Reweighted
 from hinfgp_jax.process.sampling import real_factor
 from hinfgp_jax.process.strict import StrictError
-from hinfgp_jax.systems import AbstractSystem, Parallel, Point, Poles, Series
-from hinfgp_jax.timebase import (
+from hinfgp_jax.systems.base import AbstractSystem, Parallel, Point, Poles, Series
+from hinfgp_jax.systems.lti import Rational, stable_system
+from hinfgp_jax.systems.timebase import (
     bilinear,
     checked_dt,
     checked_omega,
@@ -27,13 +34,6 @@ from hinfgp_jax.timebase import (
     on_circle,
     require_same_dt,
     to_angle,
-)
-from hinfgp_jax.validation import (
-    checked,
-    checked_count,
-    checked_positive,
-    checked_probability,
-    is_traced,
 )
 
 _CHUNK = 2048

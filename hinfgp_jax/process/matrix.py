@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax._core.validation import checked
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.timebase import describe_dt, require_same_dt
-from hinfgp_jax.validation import checked
+from hinfgp_jax.systems.timebase import describe_dt, require_same_dt
 
 
 class GPMatrix(eqx.Module):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax.kernels.base import AbstractKernel, slope_covariance, with_slope
-from hinfgp_jax.systems import Point
+from hinfgp_jax.systems.base import Point
 
 EPS = 2.0**-52
 

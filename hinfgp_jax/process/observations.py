@@ -15,8 +15,8 @@ from hinfgp_jax.kernels.base import (
     AbstractKernel,
 )
 from hinfgp_jax.process.transients import transient_prior
-from hinfgp_jax.systems import AbstractSystem
-from hinfgp_jax.timebase import on_circle, to_angle
+from hinfgp_jax.systems.base import AbstractSystem
+from hinfgp_jax.systems.timebase import on_circle, to_angle
 
 
 class Observations(eqx.Module):

@@ -12,7 +12,7 @@ from hinfgp_jax.kernels.base import (
     Expansion,
     join,
 )
-from hinfgp_jax.systems import AbstractSystem, Point, Poles
+from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 
 
 class Anchors(eqx.Module):

@@ -12,7 +12,7 @@ from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.process.conditioning import noise_floor
 from hinfgp_jax.process.moments import EPS
 from hinfgp_jax.process.observations import Observations
-from hinfgp_jax.systems import AbstractSystem, Point, Poles
+from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 
 
 class StrictError(AbstractKernel):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax.arithmetic import reciprocal
+from hinfgp_jax._core.arithmetic import reciprocal
 from hinfgp_jax.kernels.base import (
     AbstractFeatureKernel,
     AbstractKernel,
@@ -20,10 +20,10 @@ from hinfgp_jax.kernels.base import (
 )
 from hinfgp_jax.kernels.cozine import Cozine
 from hinfgp_jax.kernels.decaying import DC, TC, Geometric, HeadAndTail, StableSpline, Stationary
-from hinfgp_jax.lti import LTI, Rational
 from hinfgp_jax.process.posterior import original_kernel
-from hinfgp_jax.systems import AbstractSystem, Gain, Point, Poles
-from hinfgp_jax.timebase import on_circle
+from hinfgp_jax.systems.base import AbstractSystem, Gain, Point, Poles
+from hinfgp_jax.systems.lti import LTI, Rational
+from hinfgp_jax.systems.timebase import on_circle
 
 _LONGEST_UNKNOWN_DELAY = 256
 

@@ -6,7 +6,7 @@ from reference import OMEGA, RESPONSE
 
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels
-from hinfgp_jax.compiling import jit
+from hinfgp_jax._core.compiling import jit
 
 
 def assert_gradient_matches(function, x, modes=(jax.grad,), step=2e-3):

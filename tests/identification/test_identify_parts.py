@@ -9,13 +9,14 @@ import pytest
 from scipy import stats
 
 import hinfgp_jax as hgp
-from hinfgp_jax.identification import modes, refine
-from hinfgp_jax.identification.belief import from_columns
-from hinfgp_jax.identification.delay import pade_poles
-from hinfgp_jax.identification.linear import Regression, compress, integrate_out
-from hinfgp_jax.identification.observations import from_sweeps
-from hinfgp_jax.identification.search import search
-from hinfgp_jax.identification.sections import pole_pairs, section_gain
+from hinfgp_jax.identification.averaging.gaussian import from_columns
+from hinfgp_jax.identification.model import modes
+from hinfgp_jax.identification.model.delay import pade_poles
+from hinfgp_jax.identification.model.linear import Regression, compress, integrate_out
+from hinfgp_jax.identification.model.observations import from_sweeps
+from hinfgp_jax.identification.search import refine
+from hinfgp_jax.identification.search.greedy import search
+from hinfgp_jax.kernels.sections import pole_pairs, section_gain
 
 
 @pytest.fixture(scope="module", params=[0, 1], ids=["continuous", "discrete"])

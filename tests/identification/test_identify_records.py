@@ -138,8 +138,8 @@ def test_swapped_channels_get_a_warning():
 def test_a_long_record_is_searched_in_stages_and_ends_as_the_direct_search_does(monkeypatch):
     data = record(white(18_000))
     staged = hgp.identify(data).posterior
-    monkeypatch.setattr("hinfgp_jax.identification.search.SEARCH_LINES", 10_000)
-    monkeypatch.setattr("hinfgp_jax.identification.model._BLOCK_LINES", 10_000)
+    monkeypatch.setattr("hinfgp_jax.identification.search.greedy.SEARCH_LINES", 10_000)
+    monkeypatch.setattr("hinfgp_jax.identification.model.fit._BLOCK_LINES", 10_000)
     direct = hgp.identify(data).posterior
     check(staged, tolerance=0.005)
     spread = np.sqrt(direct.variance(OMEGA))

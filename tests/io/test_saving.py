@@ -18,7 +18,7 @@ import pytest
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels
 from hinfgp_jax.io.saved import archive, schema
-from hinfgp_jax.systems import AbstractSystem
+from hinfgp_jax.systems.base import AbstractSystem
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = [FIXTURES / f"version-{n}" for n in range(1, schema.VERSION + 1)]

@@ -4,10 +4,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax.io.formats.column import Column, choose, parsing, require_unzipped_size
 from hinfgp_jax.io.formats.table import Row, read_table
 from hinfgp_jax.io.formats.text import plain
-from hinfgp_jax.optional import import_optional
 
 _KIND = "an xlsx workbook"
 

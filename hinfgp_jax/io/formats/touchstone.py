@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax.io.formats.column import Column, parsing
 from hinfgp_jax.io.formats.text import read_lines
-from hinfgp_jax.optional import import_optional
 
 
 def read_touchstone(path: Path, entry: str | None) -> list[Column]:

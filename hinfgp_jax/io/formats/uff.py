@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax.io.formats.column import Column, choose, parsing, refuse_options
-from hinfgp_jax.optional import import_optional
 
 Function = dict[str, Any]
 

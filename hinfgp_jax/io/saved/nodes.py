@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hinfgp_jax._core.validation import checked_positive
 from hinfgp_jax.io.saved.schema import NODES, Many, Maybe, Numbers
 from hinfgp_jax.kernels.custom import AbstractFunctionKernel
-from hinfgp_jax.lti import LTI, Rational
-from hinfgp_jax.parameters import Parameter
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.timebase import checked_dt, require_same_dt
-from hinfgp_jax.validation import checked_positive
+from hinfgp_jax.systems.lti import LTI, Rational
+from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.timebase import checked_dt, require_same_dt
 
 _NAMES = {node.cls: name for name, node in NODES.items()}
 _LARGEST_COUNT = 1_000_000

@@ -8,17 +8,18 @@ fields or meaning must change, raise `VERSION` and add a migration.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from hinfgp_jax import kernels, systems
-from hinfgp_jax.identification.basis import ModalBasis
+from hinfgp_jax import kernels
 from hinfgp_jax.kernels.base import AbstractKernel, Filtered, Sum, Warped
 from hinfgp_jax.kernels.decaying import HeadAndTail, _AbstractSeries
-from hinfgp_jax.lti import LTI, Rational
-from hinfgp_jax.parameters import Parameter
+from hinfgp_jax.kernels.modal import ModalBasis
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted
 from hinfgp_jax.process.strict import StrictError, StrictMean
-from hinfgp_jax.systems import AbstractSystem
+from hinfgp_jax.systems import base as systems
+from hinfgp_jax.systems.base import AbstractSystem
+from hinfgp_jax.systems.lti import LTI, Rational
+from hinfgp_jax.systems.parameters import Parameter
 
 VERSION = 1
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {}

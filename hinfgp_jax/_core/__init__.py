@@ -1,0 +1,1 @@
+"""Validation, compilation, elementary numerics and optional imports."""

@@ -1,0 +1,123 @@
+"""Turns a user's multiplier, band and GP into a region."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from hinfgp_jax._core.validation import checked, is_traced, require_float64
+from hinfgp_jax.certificates.gaussian import TINY
+from hinfgp_jax.certificates.regions.base import Scalar
+from hinfgp_jax.certificates.regions.quadric import AbstractConstraint, Quadric, QuadricRegion
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.systems.base import Poles
+from hinfgp_jax.systems.scanning import locate_features
+from hinfgp_jax.systems.timebase import checked_omega, nyquist, to_angle, to_omega
+
+
+class GainLimit(AbstractConstraint):
+    gamma: Scalar
+
+    def quadric(self, gp: GP, angle: Scalar) -> Quadric:
+        return Quadric(self.gamma, jnp.zeros((), complex), -1 / self.gamma)
+
+
+class FunctionConstraint(AbstractConstraint):
+    """From a function of `omega` to a Hermitian 2x2 matrix."""
+
+    multiplier: Callable[[Scalar], Any]
+
+    def matrix(self, gp: GP, angle: Scalar) -> Complex[Array, "2 2"]:
+        # In continuous time the last angle is infinite frequency, which few functions survive.
+        angle = angle if gp.dt else jnp.where(angle < jnp.pi - 1e-12, angle, jnp.pi - 1e-12)
+        matrix = jnp.asarray(self.multiplier(to_omega(angle, gp.dt, gp.omega_ref)), complex)
+        if matrix.shape != (2, 2):
+            raise ValueError(f"multiplier must return a 2x2 matrix, got shape {matrix.shape}")
+        return matrix
+
+    def quadric(self, gp: GP, angle: Scalar) -> Quadric:
+        matrix = self.matrix(gp, angle)
+        scale = jnp.sqrt(jnp.sum(matrix * matrix.conj()).real + TINY)
+        matrix = matrix * jnp.where(_is_hermitian(matrix), 1 / scale, jnp.nan)
+        return Quadric(matrix[0, 0].real, matrix[1, 0], matrix[1, 1].real)
+
+    def poles(self, gp: GP) -> Poles:
+        def log_size(angle: Scalar) -> Scalar:
+            return jnp.sum(jnp.log(abs(self.matrix(gp, angle)) + TINY))
+
+        return locate_features(log_size)
+
+
+def _is_hermitian(matrix: Complex[Array, "2 2"]) -> Array:
+    sizes = abs(matrix) + jnp.sqrt(abs(jnp.outer(jnp.diag(matrix), jnp.diag(matrix))))
+    return jnp.all(abs(matrix - matrix.conj().T) <= 1e-9 * sizes)
+
+
+def checked_gp(gp: Any, name: str = "gp") -> GP:
+    """`gp`, if a certificate can be about it."""
+    require_float64()
+    if isinstance(gp, GPMatrix):
+        raise ValueError(
+            f"{name} is a {gp.shape[0]}x{gp.shape[1]} matrix of GPs, and certificates are for one "
+            f"input and one output. Take an entry, such as {name}[0, 0]."
+        )
+    if not isinstance(gp, GP):
+        hint = "; take its .posterior" if hasattr(gp, "posterior") else ""
+        raise ValueError(f"{name} must be a GP, got {type(gp).__name__}{hint}")
+    if not gp._is_real:
+        raise ValueError(
+            f"{name} is a strictly linear posterior, whose draws are not real systems. "
+            'Condition with estimator="widely" to certify.'
+        )
+    return gp
+
+
+def as_constraint(gp: GP, multiplier: Any) -> AbstractConstraint:
+    if isinstance(multiplier, AbstractConstraint):
+        return multiplier
+    if not callable(multiplier):
+        constant = checked("multiplier", multiplier, dtype=complex)
+        multiplier = jax.tree_util.Partial(_constant, constant)
+    constraint = FunctionConstraint(multiplier)
+    try:
+        probes = jax.vmap(lambda angle: constraint.matrix(gp, angle))(jnp.array([0.3, 1.1, 2.7]))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError(
+            "multiplier must be written with jax.numpy, to be differentiated"
+        ) from error
+    if not is_traced(probes) and not all(map(_is_hermitian, probes)):
+        raise ValueError("multiplier must return a finite Hermitian matrix")
+    return constraint
+
+
+def _constant(matrix: Array, omega: Scalar) -> Array:
+    return matrix
+
+
+def band_region(gp: GP, constraint: AbstractConstraint, band: Any) -> QuadricRegion:
+    """The region over `band = (low, high)` in rad/s, or over all frequencies for `None`."""
+    if band is None:
+        return QuadricRegion(gp, constraint)
+    if np.shape(band) != (2,) if not isinstance(band, list | tuple) else len(band) != 2:
+        raise ValueError("band must be a pair (low, high) of frequencies in rad/s")
+    low, high = band
+    to_the_end = not is_traced(high) and high == np.inf
+    low = checked_omega(checked("band", low, lambda x: x >= 0, "non-negative"), gp.dt, "band")
+    last = None
+    if not to_the_end:
+        high = checked_omega(high, gp.dt, "band")
+        checked("band", _gap(low, high), lambda x: x > 0, "of positive width")
+        last = jnp.where(
+            high > low, to_angle(jnp.minimum(high, nyquist(gp.dt)), gp.dt, gp.omega_ref), jnp.nan
+        )
+    from_zero = not is_traced(low) and float(low) == 0
+    first = None if from_zero else to_angle(low, gp.dt, gp.omega_ref)
+    return QuadricRegion(gp, constraint, *jax.lax.stop_gradient((first, last)))
+
+
+def _gap(low: Scalar, high: Scalar) -> Any:
+    return high - low if is_traced(low, high) else float(high) - float(low)

@@ -1,0 +1,289 @@
+"""Regions `constant + 2 Re(conj(linear) f) + quadratic |f|^2 >= 0`: every scalar IQC.
+
+That is the inside of a disk, a half-plane or the outside of a disk, as `quadratic` is negative,
+zero or positive. Working with the coefficients, not a centre and a radius, lets it change sign.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from hinfgp_jax.certificates.gaussian import (
+    SQRT_2PI,
+    TINY,
+    log_below,
+    log_within,
+    positive_part,
+    safe_sqrt,
+)
+from hinfgp_jax.certificates.regions.base import (
+    AbstractRegion,
+    AbstractSlice,
+    Scalar,
+    floored_covariance,
+    variance_with_slope,
+)
+from hinfgp_jax.certificates.regions.circle import Circle, locate, principal_axes
+from hinfgp_jax.certificates.result import LOG_ZERO
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.moments import EPS
+from hinfgp_jax.systems.base import Poles
+from hinfgp_jax.systems.timebase import on_circle
+
+# A boundary that bends by less than this, over one standard deviation, is a line.
+_STRAIGHT = 1e-8
+
+
+class Quadric(NamedTuple):
+    constant: Scalar
+    linear: Complex[Array, ""]
+    quadratic: Scalar
+
+    def __call__(self, f: ArrayLike) -> Float[Array, "..."]:
+        """Negative where `f` breaks the constraint."""
+        return self.constant + (jnp.conj(f) * (2 * self.linear + self.quadratic * f)).real
+
+    def discriminant(self) -> Scalar:
+        """The squared radius times `quadratic**2`."""
+        return (self.linear * self.linear.conj()).real - self.constant * self.quadratic
+
+    def normalised(self) -> tuple["Quadric", Scalar]:
+        """The same region with coefficients of order 1, whose products cannot underflow."""
+        size = jnp.abs(self.constant) + jnp.abs(self.linear) + jnp.abs(self.quadratic)
+        scale = 1 / jax.lax.stop_gradient(size + 1e-300)
+        return Quadric(self.constant * scale, self.linear * scale, self.quadratic * scale), scale
+
+
+class AbstractConstraint(eqx.Module):
+    """A quadric at each frequency. `gp` supplies the time base."""
+
+    @abc.abstractmethod
+    def quadric(self, gp: GP, angle: Scalar) -> Quadric:
+        """Coefficients that are finite and smooth from 0 to pi. Their common scale is free."""
+
+    def poles(self, gp: GP) -> Poles:
+        return jnp.zeros(0, complex)
+
+
+class QuadricSlice(AbstractSlice):
+    """`tracked` holds the coefficients for the error `f - mean`, then the variance."""
+
+    circle: Circle
+    is_line: Bool[Array, ""]
+    has_circle: Bool[Array, ""]
+    line_margin: Scalar
+    line_rate: Scalar
+    drift: Float[Array, " 4"]
+    """The boundary's own inward speed, in terms of `(1, x, y, x**2 + y**2)`."""
+    regression: Float[Array, "2 2"]
+    """The mean of the error's slope given its whitened value, signed so that outward is out."""
+    residual: Float[Array, "2 2"]
+    """The covariance of the slope given the value."""
+
+    def rate(self, position: ArrayLike) -> Scalar:
+        return self._rate(position, None)
+
+    def smoothed_rate(self, position: Scalar, spacing: Scalar) -> Scalar:
+        _, slope = jax.jvp(jax.lax.stop_gradient(self)._speed, (position,), (spacing,))
+        return self._rate(position, 0.6 * abs(slope))
+
+    def _speed(self, position: ArrayLike) -> Scalar:
+        """The mean outward speed of a curve that is at this point of the circle."""
+        (x, y), (nx, ny), _ = self.circle.node(position)
+        (u, v), drift, gain = self.circle.whiten(x, y), self.drift, self.regression
+        speed = drift[0] + drift[1] * x + drift[2] * y + drift[3] * (x**2 + y**2)
+        speed += nx * (gain[0, 0] * u + gain[0, 1] * v)
+        return speed + ny * (gain[1, 0] * u + gain[1, 1] * v)
+
+    def _rate(self, position: ArrayLike, least_scatter: Scalar | None) -> Scalar:
+        circle, left, speed = self.circle, self.residual, self._speed(position)
+        (x, y), (nx, ny), lap = circle.node(position)
+        u, v = circle.whiten(x, y)
+        variance = nx**2 * left[0, 0] + 2 * nx * ny * left[0, 1] + ny**2 * left[1, 1]
+        scatter = safe_sqrt(variance, TINY if least_scatter is None else TINY + least_scatter**2)
+        density = jnp.exp(jnp.minimum(self.margin**2 - u**2 - v**2, 2.0) / 2)
+        scale = jnp.where(self.has_circle, lap * circle.radius / circle.major / circle.minor, 0)
+        on_circle = scale * (1 / (2 * jnp.pi)) * density * positive_part(speed, scatter)
+        return jnp.where(self.is_line, self.line_rate, on_circle)
+
+    def least_distance(self, defects: Float[Array, " 5"]) -> Scalar:
+        size = jnp.sum(abs(self.tracked[0, :4]) + defects[:4]) + 1e-300
+        distance, height = abs(self.margin), abs(self.tracked[0, 0]) / size
+        constant, linear, quadratic = jnp.array([defects[0], defects[1:3].sum(), defects[3]]) / size
+        variance = self.tracked[0, 4]
+        # How fast the quadric falls per standard deviation, and how much faster it might.
+        bending = jnp.minimum(
+            quadratic * variance * distance, jnp.sqrt(quadratic * variance * height)
+        )
+        fall = height / (distance + TINY) + 2 * linear * jnp.sqrt(variance) + bending
+        reach = jnp.maximum(height - constant, 0) / (fall + TINY)
+        return reach / jnp.sqrt(1 + defects[4] / variance)
+
+    def log_pointwise(self) -> Scalar:
+        outside = self.tracked[0, 3] < 0
+        curved = jnp.where(self.has_circle, self.circle.log_probability(outside), LOG_ZERO)
+        straight = log_below(-self.line_margin)
+        return jnp.where(self.empty, 0.0, jnp.where(self.is_line, straight, curved))
+
+
+class QuadricRegion(AbstractRegion):
+    constraint: AbstractConstraint
+    first_angle: Scalar | None = None
+    """`None` stands for 0, where `f` is real."""
+    last_angle: Scalar | None = None
+
+    def edges(self) -> Float[Array, " 2"]:
+        first = 0.0 if self.first_angle is None else self.first_angle
+        return jnp.array([first, jnp.pi if self.last_angle is None else self.last_angle])
+
+    def poles(self) -> Poles:
+        return self.constraint.poles(self.gp)
+
+    def slice(self, angle: Scalar, panel_middle: Scalar) -> QuadricSlice:
+        def about_mean(angle: Scalar) -> tuple[tuple[Array, Array], tuple[Scalar, Scalar]]:
+            quadric, scale = self.constraint.quadric(self.gp, angle).normalised()
+            mean = self._mean(angle)
+            return (_recentred(quadric, mean), mean), (quadric.discriminant(), scale)
+
+        (values, mean), (slopes, mean_slope), (discriminant, scale) = jax.jvp(
+            about_mean, (angle,), (jnp.ones(()),), has_aux=True
+        )
+        covariance, roundoff = floored_covariance(self.gp, on_circle(angle), mean)
+        mean_noise = 4 * EPS * jax.lax.stop_gradient(abs(mean) + abs(mean_slope))
+        return _slice(values, slopes, scale, discriminant, covariance, roundoff, mean_noise)
+
+    def log_start(self) -> Scalar:
+        if self.first_angle is not None:
+            return self.slice(self.first_angle, self.first_angle).log_pointwise()
+        angle = jnp.zeros(())
+        quadric, mean = self.constraint.quadric(self.gp, angle).normalised()[0], self._mean(angle)
+        values = _recentred(quadric, mean)
+        constant, linear, _, quadratic = values
+        std = jnp.sqrt(floored_covariance(self.gp, on_circle(angle), mean)[0][0, 0])
+        # On the real axis, the quadric changes sign at the ends of an interval, or of a half-line.
+        is_line = abs(quadratic) * std <= _STRAIGHT * abs(linear)
+        gap = quadric._replace(linear=quadric.linear.real).discriminant()
+        scale = jnp.where(is_line, 1.0, abs(quadratic) * std)
+        curved = log_within(safe_sqrt(gap) / scale, linear / scale, quadratic < 0)
+        curved = jnp.where((gap <= TINY) & (quadratic < 0), 0.0, curved)
+        curved = jnp.where((gap <= 0) & (quadratic >= 0), LOG_ZERO, curved)
+        straight = log_below(-constant / (2 * abs(linear) * std + 1e-13 * abs(constant) + TINY))
+        return jnp.where(is_line, straight, curved)
+
+    def short_of_pinned_end(self) -> "QuadricRegion":
+        """Stops just short of pi if every draw ends on the boundary, where the margin is 0 / 0.
+
+        A strictly proper plant does so under passivity. The sliver left out lies five decades past
+        every pole, and is left out only if the margin has levelled off before it.
+        """
+        distances = abs(jnp.concatenate([self.gp._poles(), self.poles()]) + 1)
+        sliver = jax.lax.stop_gradient(1e-5 * jnp.min(distances, initial=1.0))
+        angles = jnp.pi - sliver * jnp.array([0, 1, 10])
+        slices = jax.vmap(self.slice)(angles, angles)
+        constant, real, imaginary, quadratic, variance = abs(slices.tracked[:, 0]).T
+        size = constant + (real + imaginary) * jnp.sqrt(variance) + quadratic * variance
+        levelled = abs(slices.margin[1] - slices.margin[2]) < 1e-3 * (1 + abs(slices.margin[2]))
+        last = jnp.where(
+            (size[0] < 1e-7 * size[1]) & levelled & (sliver > 1e-11), angles[1], jnp.pi
+        )
+        return QuadricRegion(self.gp, self.constraint, self.first_angle, last)
+
+    def _mean(self, angle: Scalar) -> Complex[Array, ""]:
+        return self.gp._mean_at(on_circle(angle))
+
+
+def _recentred(quadric: Quadric, mean: Complex[Array, ""]) -> Float[Array, " 4"]:
+    linear = quadric.linear + quadric.quadratic * mean
+    return jnp.stack([quadric(mean), linear.real, linear.imag, quadric.quadratic])
+
+
+def _line(values: Array, covariance: Float[Array, "2 2"]) -> tuple[Scalar, Scalar]:
+    """Without its quadratic term: the margin, and the standard deviation of the quadric."""
+    variance = 4 * _form(values[1:3], covariance, values[1:3])
+    std = jnp.sqrt(variance + (1e-13 * values[0]) ** 2 + TINY)
+    return values[0] / std, std
+
+
+def _slice(
+    values: Float[Array, " 4"],
+    slopes: Float[Array, " 4"],
+    scale: Scalar,
+    discriminant: Scalar,
+    covariance: Float[Array, "4 4"],
+    roundoff: Scalar,
+    mean_noise: Scalar,
+) -> QuadricSlice:
+    constant, linear, quadratic = values[0], values[1:3], values[3]
+    value_block, variance = covariance[:2, :2], variance_with_slope(covariance)
+
+    # A line: Rice's formula for the quadric itself, which is then Gaussian.
+    line_margin, std = _line(values, value_block)
+    is_line = abs(quadratic) * variance[0] <= _STRAIGHT * std
+    level, trend = jnp.pad(2 * linear, (0, 2)), 2 * jnp.concatenate([slopes[1:3], linear])
+    coupling = _form(level, covariance, trend) / std
+    speed = coupling * line_margin - slopes[0]
+    scatter = safe_sqrt(_form(trend, covariance, trend) - coupling**2)
+
+    # A circle. Where it is a line, a stand-in keeps the unused values and gradients finite.
+    curvature = jnp.where(is_line, std / variance[0], quadratic)
+    gradient = safe_sqrt(jnp.where(is_line, (std / jnp.sqrt(variance[0])) ** 2, discriminant))
+    radius, offset = gradient / abs(curvature), linear / curvature
+    axes = principal_axes(value_block, offset)
+    block, cross, slope_block = (
+        _product(_product(axes, part), axes.T)
+        for part in (value_block, covariance[2:, :2], covariance[2:, 2:])
+    )
+    floor = jax.lax.stop_gradient((1e-13 * (radius + abs(offset).sum())) ** 2)
+    major = jnp.sqrt(block[0, 0] + floor)
+    shear = block[1, 0] / major
+    minor = safe_sqrt(block[1, 1] - shear**2 + floor, floor + TINY)
+    circle = locate(radius, _turn(axes, offset), major, shear, minor)
+    regression = jnp.stack(circle.whiten(cross[:, 0], cross[:, 1]), axis=1)
+    drift = jnp.concatenate([slopes[:1], 2 * _turn(axes, slopes[1:3]), slopes[3:]])
+
+    # Once a forbidden disk has shrunk to nothing, the margin climbs steeply but does not jump.
+    vanished = jnp.maximum(-discriminant, 0) / (curvature * major) ** 2
+    distance = jnp.sqrt(circle.distance**2 + 1e4 * vanished)
+    margin = jnp.where(is_line, line_margin, jnp.where(constant < 0, -distance, distance))
+    margin = jax.lax.stop_gradient(margin)
+    density = jnp.exp(jnp.minimum(margin**2 - line_margin**2, 2.0) / 2) / (SQRT_2PI * std)
+    # The standard deviation across the boundary, at the nearest point.
+    cos = circle.peak_normal[0]
+    across = jnp.where(
+        is_line,
+        std / (2 * jnp.hypot(*linear) + TINY),
+        jnp.sqrt((cos * major) ** 2 + (1 - cos**2) * minor**2),
+    )
+    noise = (1 + margin**2) * roundoff / across**2 / 2 + (1 + abs(margin)) * mean_noise / across
+    return QuadricSlice(
+        margin=margin,
+        noise=jax.lax.stop_gradient(noise),
+        tracked=jnp.column_stack([jnp.stack([values, slopes]) / scale, variance]),
+        # A disk too small to represent counts as empty, rather than being rounded up.
+        empty=(discriminant <= TINY) & jnp.where(is_line, constant < 0, quadratic < 0),
+        circle=circle,
+        is_line=is_line,
+        has_circle=discriminant > 0,
+        line_margin=line_margin,
+        line_rate=density * positive_part(speed, scatter),
+        drift=-drift / (2 * gradient),
+        regression=-jnp.sign(curvature) * regression,
+        residual=slope_block - _product(regression, regression.T),
+    )
+
+
+# Products of tiny matrices, written so that XLA fuses them rather than calling a library.
+def _product(left: Array, right: Array) -> Array:
+    return sum(left[:, i, None] * right[None, i] for i in range(len(right)))  # type: ignore[return-value]
+
+
+def _turn(matrix: Array, vector: Array) -> Array:
+    return _product(matrix, vector[:, None])[:, 0]
+
+
+def _form(left: Array, matrix: Array, right: Array) -> Scalar:
+    return _turn(left[None], _turn(matrix, right))[0]

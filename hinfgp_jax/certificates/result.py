@@ -1,0 +1,171 @@
+"""What a bound claims, and why it may claim nothing."""
+
+import enum
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from hinfgp_jax._core.validation import is_traced
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.systems.timebase import to_omega
+
+LOG_TINY = math.log(1e-300)
+"""No probability below this is claimed, so bounds below it need no accuracy."""
+LOG_ZERO = -1e30
+"""Stands for log(0), whose differences and gradients would be NaN."""
+
+
+class Status(enum.IntEnum):
+    """Why a certificate claims nothing, or `OK`. `.message` says what to try."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    BUDGET_EXHAUSTED = 2
+    INACCURATE = 3
+    BELOW_POINTWISE = 4
+    EMPTY_REGION = 5
+    NOMINALLY_UNSTABLE = 6
+    STABILITY_UNRESOLVED = 7
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The bound holds for the model as given.",
+    Status.INVALID_INPUT: (
+        "A value is NaN or out of range, a kernel, filter or mean is unstable, or a function of "
+        "yours has too many narrow features. Call outside jit to have a bad argument named."
+    ),
+    Status.BUDGET_EXHAUSTED: (
+        "The quadrature ran out of panels. Raise max_panels, or call outside jit and vmap."
+    ),
+    Status.INACCURATE: (
+        "The quadrature cannot converge: the region jumps with frequency (bound each piece with "
+        "band=), or the uncertainty is too small for float64 (state a larger noise variance)."
+    ),
+    Status.BELOW_POINTWISE: (
+        "The integral is below the probability at one frequency, so it missed something. "
+        "Check that the kernel and the multiplier are smooth."
+    ),
+    Status.EMPTY_REGION: "At the critical frequency, no value satisfies the constraint.",
+    Status.NOMINALLY_UNSTABLE: (
+        "The controller does not stabilise the mean plant. Lower its gain or check its sign."
+    ),
+    Status.STABILITY_UNRESOLVED: (
+        "The mean loop is too near the edge of stability, or too intricate, to judge."
+    ),
+}
+
+
+class Certificate(eqx.Module):
+    """An upper bound on the probability that a constraint fails at some frequency.
+
+    Attributes:
+        probability: What may be claimed. It includes `error`, and is 1 unless `ok`.
+        log_bound: `log(start + expected_crossings)`, unclipped, for optimisers. It is at least 0
+            unless `ok`.
+        start: The probability of failing where the band starts (for a ray, also where it ends).
+        expected_crossings: The expected number of exits from the region; at least 1 unless `ok`.
+        error: An estimate of the numerical error of `start + expected_crossings`.
+        critical_frequency: Where the boundary is fewest standard deviations away, in rad/s.
+        extrapolated: Whether that lies outside the measured band, so that the prior decides.
+        status: The value of a `Status`.
+    """
+
+    probability: Float[Array, "*batch"]
+    log_bound: Float[Array, "*batch"]
+    start: Float[Array, "*batch"]
+    expected_crossings: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
+    critical_frequency: Float[Array, "*batch"]
+    extrapolated: Bool[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the numbers can be trusted. It does not say that the probability is small."""
+        return self.status == Status.OK.value
+
+    @property
+    def reason(self) -> str:
+        """The status in words; for a batch, every different status."""
+        return " ".join(Status(int(code)).message for code in np.unique(self.status))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.status):
+            return "Certificate(<traced>)"
+        if self.status.ndim:
+            return f"Certificate(batch of shape {self.status.shape}, {self.ok.sum()} ok)"
+        if not self.ok:
+            return f"Certificate(not ok, probability 1. {self.reason})"
+        where = f"critical frequency {self.critical_frequency:.5g} rad/s"
+        outside = ", outside the measured band" if self.extrapolated else ""
+        return f"Certificate(probability <= {self.probability:.4g}, {where}{outside})"
+
+
+class Bound(NamedTuple):
+    """A certificate in logarithms, before anything is clipped or refused."""
+
+    log_start: Float[Array, ""]
+    log_crossings: Float[Array, ""]
+    log_error: Float[Array, ""]
+    log_pointwise: Float[Array, ""]
+    margin: Float[Array, ""]
+    """The least signed distance from the mean to the boundary, in standard deviations."""
+    critical_angle: Float[Array, ""]
+    status: Int[Array, ""]
+
+    @property
+    def log_total(self) -> Float[Array, ""]:
+        return jnp.logaddexp(self.log_start, self.log_crossings)
+
+    @property
+    def log_claim(self) -> Float[Array, ""]:
+        return jnp.maximum(jnp.logaddexp(self.log_total, self.log_error), self.log_pointwise)
+
+    def refused_if(self, condition: ArrayLike, status: Status) -> "Bound":
+        """Overrides any earlier status, so apply the most telling reason last."""
+        return self._replace(status=jnp.where(condition, status.value, self.status))
+
+    def union(self, other: "Bound") -> "Bound":
+        """The bound on either failure."""
+        larger = jax.tree.map(
+            lambda own, others: jnp.where(self.log_total >= other.log_total, own, others),
+            self,
+            other,
+        )
+        return larger._replace(
+            log_start=jnp.logaddexp(self.log_start, other.log_start),
+            log_crossings=jnp.logaddexp(self.log_crossings, other.log_crossings),
+            log_error=jnp.logaddexp(self.log_error, other.log_error),
+            margin=jnp.minimum(self.margin, other.margin),
+            status=jnp.maximum(self.status, other.status),
+        )
+
+    def certificate(self, gp: GP) -> Certificate:
+        ok = self.status == Status.OK.value
+
+        def or_at_least(floor: float, value: Array) -> Array:
+            refused = jnp.maximum(jnp.nan_to_num(jax.lax.stop_gradient(value), nan=floor), floor)
+            return jnp.where(ok, value, refused)
+
+        angle = jnp.nan_to_num(self.critical_angle)
+        omega = jax.lax.stop_gradient(to_omega(angle, gp.dt, gp.omega_ref))
+        low, high = (0, jnp.inf) if gp.band is None else gp.band * jnp.array([1 - 1e-9, 1 + 1e-9])
+        return Certificate(
+            probability=jnp.where(ok, jnp.exp(jnp.clip(self.log_claim, LOG_TINY, 0)), 1.0),
+            log_bound=or_at_least(0.0, self.log_total),
+            start=jnp.where(ok, jnp.exp(self.log_start), 1.0),
+            expected_crossings=or_at_least(1.0, jnp.exp(self.log_crossings)),
+            error=or_at_least(1.0, jnp.exp(self.log_error)),
+            critical_frequency=omega,
+            extrapolated=(omega < low) | (omega > high),
+            status=self.status,
+        )

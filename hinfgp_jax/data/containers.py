@@ -1,0 +1,131 @@
+"""Measurements: frequency responses and time records."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Complex, Float
+
+from hinfgp_jax._core.validation import checked, checked_count
+from hinfgp_jax.systems.timebase import checked_dt, checked_omega, describe_dt
+
+
+class FrequencyData(eqx.Module):
+    """A measured frequency response. Frequencies may repeat and come in any order.
+
+    Args:
+        omega: Frequencies in rad/s, from 0 to the Nyquist frequency.
+        response: Complex values, shaped `(n,)` or `(n, outputs, inputs)`.
+        variance: `E|e|^2` of circular noise: one number, one per point, or `None` to learn it.
+        dt: The sampling period, or 0 for continuous time.
+        coherence: The squared coherence of each point, from which `identify` shapes the noise.
+    """
+
+    omega: Float[Array, " n"]
+    response: Complex[Array, "n *channels"]
+    variance: Float[Array, "..."] | None
+    coherence: Float[Array, "..."] | None
+    dt: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        omega: Any,
+        response: Any,
+        variance: Any = None,
+        dt: float = 1.0,
+        *,
+        coherence: Any = None,
+    ) -> None:
+        self.dt = checked_dt(dt)
+        self.omega = checked_omega(
+            checked("omega", omega, lambda x: x >= 0, "non-negative"), self.dt
+        )
+        self.response = checked("response", response, dtype=complex)
+        if self.omega.ndim != 1 or self.response.ndim not in (1, 3):
+            raise ValueError(
+                "omega must have shape (n,) and response (n,) or (n, outputs, inputs), "
+                f"got {self.omega.shape} and {self.response.shape}"
+            )
+        _require_same_length(omega=self.omega, response=self.response)
+        self.variance = _checked_variance(variance, self.response.shape, self.omega.shape)
+        self.coherence = None
+        if coherence is not None:
+            self.coherence = checked(
+                "coherence", coherence, lambda x: (x >= 0) & (x <= 1 + 1e-6), "between 0 and 1"
+            )
+            _require_shape("coherence", self.coherence, self.response.shape)
+
+    def __repr__(self) -> str:
+        channels = self.response.shape[self.omega.ndim :]
+        matrix = f", {channels[0]} outputs x {channels[1]} inputs" if len(channels) == 2 else ""
+        return f"FrequencyData({self.omega.shape[-1]} points{matrix}, {describe_dt(self.dt)})"
+
+
+class TimeData(eqx.Module):
+    """One experiment's input and output. Pass a list of them for several experiments.
+
+    The initial state and constant offsets of both signals are taken as unknown.
+
+    Args:
+        u: The input, shaped `(samples,)` or `(samples, inputs)`.
+        y: The output, shaped `(samples,)` or `(samples, outputs)`.
+        variance: Of white output noise: one number, one per output, or `None` to learn it.
+        dt: The sampling period.
+        period: Samples per period, if the record holds whole periods in steady state. A record
+            that starts and ends at rest counts as one period.
+    """
+
+    u: Float[Array, "samples *inputs"]
+    y: Float[Array, "samples *outputs"]
+    variance: Float[Array, "..."] | None
+    dt: float = eqx.field(static=True)
+    period: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, u: Any, y: Any, variance: Any = None, dt: float = 1.0, *, period: int | None = None
+    ) -> None:
+        self.dt = checked_dt(dt)
+        if self.dt == 0:
+            raise ValueError("dt must be positive: a time record is sampled")
+        self.u, self.y = checked("u", u), checked("y", y)
+        if self.u.ndim not in (1, 2) or self.y.ndim not in (1, 2):
+            raise ValueError(
+                "u and y must have shape (samples,) or (samples, channels), "
+                f"got {self.u.shape} and {self.y.shape}"
+            )
+        _require_same_length(u=self.u, y=self.y)
+        samples = len(self.u)
+        if samples < 2 or samples < max(self.u.shape[1:] + self.y.shape[1:], default=0):
+            raise ValueError(
+                f"u and y have too few samples (shapes {self.u.shape} and {self.y.shape}); "
+                "time runs along the first axis"
+            )
+        self.variance = _checked_variance(variance, self.y.shape[1:])
+        self.period = None if period is None else checked_count("period", period, least=2)
+        if self.period and samples % self.period:
+            raise ValueError(f"period must divide the record's {samples} samples, got {period}")
+
+    def __repr__(self) -> str:
+        return f"TimeData(u {self.u.shape}, y {self.y.shape}, {describe_dt(self.dt)})"
+
+
+def _require_same_length(**arrays: Array) -> None:
+    names = " and ".join(arrays)
+    first, second = arrays.values()
+    if len(first) != len(second):
+        raise ValueError(f"{names} must have the same length, got {len(first)} and {len(second)}")
+    if first.size == 0 or second.size == 0:
+        raise ValueError(f"{names} are empty")
+
+
+def _require_shape(name: str, array: Array, *shapes: tuple[int, ...]) -> None:
+    if array.shape not in shapes:
+        allowed = " or ".join(map(str, dict.fromkeys(shapes)))
+        raise ValueError(f"{name} must have shape {allowed}, got {array.shape}")
+
+
+def _checked_variance(variance: Any, *shapes: tuple[int, ...]) -> Float[Array, "..."] | None:
+    if variance is None:
+        return None
+    array = checked("variance", variance, lambda x: x >= 0, "non-negative")
+    _require_shape("variance", array, (), *shapes)
+    return array

@@ -1,0 +1,1 @@
+"""From the structures that the search met to one Gaussian process."""

@@ -1,0 +1,112 @@
+"""A Gaussian over one input's response, on the host, and its translation into a `GP`."""
+
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from hinfgp_jax.identification.model.delay import PADE_ORDER, pade_poles
+from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.model.layout import Layout
+from hinfgp_jax.identification.model.linear import triangle
+from hinfgp_jax.identification.model.observations import Axis
+from hinfgp_jax.kernels.modal import ModalBasis
+from hinfgp_jax.kernels.sections import laguerre_banks, pole_pairs, powers
+from hinfgp_jax.process.gp import GP
+
+
+@dataclass(frozen=True)
+class Belief:
+    """The response `features @ (mean + factor @ normals)`, in the order of `ModalBasis`."""
+
+    axis: Axis
+    layout: Layout
+    delay: float
+    poles: Complex[np.ndarray, " poles"]
+    doubled: Bool[np.ndarray, " poles"]
+    mean: Float[np.ndarray, " features"]
+    factor: Float[np.ndarray, "features k"]
+
+    def features(self, frequency: Float[np.ndarray, " n"]) -> Complex[np.ndarray, "features n"]:
+        layout, continuous = self.layout, self.axis.continuous
+        z = self.axis.to_z(1j * frequency)
+        lead = powers(z, layout.lead_taps + 1)[1:]
+        lead[int(self.delay) :] = 0
+        parts = [
+            lead,
+            laguerre_banks(z, layout.bank_poles, layout.bank_taps, continuous),
+            np.ones((1, len(z))),
+            pole_pairs(z, self.poles, continuous, self.doubled).reshape(-1, len(z)),
+        ]
+        return np.exp(-1j * self.delay * frequency) * np.vstack(parts)
+
+    def with_poles(self, poles: Complex[np.ndarray, " k"]) -> "Belief":
+        """The same response, with room for more modes."""
+        return replace(
+            self,
+            poles=np.append(self.poles, poles),
+            doubled=np.pad(self.doubled, (0, len(poles))),
+            mean=np.pad(self.mean, (0, 2 * len(poles))),
+            factor=np.pad(self.factor, [(0, 2 * len(poles)), (0, 0)]),
+        )
+
+    def process(self, unit: float, dt: float, *, measured: bool) -> GP:
+        """`unit` times the response."""
+        axis, layout = self.axis, self.layout
+        delay_poles, repeats = np.zeros(1, complex), self.delay
+        if axis.continuous:
+            delay_poles, repeats = pade_poles(self.delay, layout.top)
+            delay_poles = np.pad(axis.to_z(delay_poles), (0, PADE_ORDER - len(delay_poles)))
+        basis = ModalBasis(
+            jnp.asarray(layout.bank_poles),
+            jnp.asarray(self.poles),
+            jnp.asarray(self.doubled),
+            jnp.asarray(delay_poles),
+            jnp.asarray(np.float64(repeats)),
+            layout.lead_taps,
+            layout.bank_taps,
+            axis.continuous,
+        )
+        return GP.from_weights(
+            basis,
+            unit * self.mean,
+            unit * triangle(self.factor.T).T,
+            dt,
+            omega_ref=axis.unit if axis.continuous else 1.0,
+            band=axis.unit * np.array(layout.band) if measured else None,
+        )
+
+
+def own_columns(fit: Fit, channel: int) -> Int[np.ndarray, " features"]:
+    """Which of the fit's columns make up one input's response."""
+    columns, inputs, channels = fit.columns, len(fit.lines.u), len(fit.model.mode_scales)
+    shares = [
+        (columns.banks, inputs),
+        (columns.guards, channels),
+        (columns.modes, channels),
+        (columns.doubles, channels),
+    ]
+    return np.concatenate(
+        [np.split(np.arange(kind.start, kind.stop), count)[channel] for kind, count in shares]
+    )
+
+
+def from_columns(
+    fit: Fit,
+    channel: int,
+    mean: Float[np.ndarray, " weights"],
+    factor: Float[np.ndarray, "weights k"],
+) -> Belief:
+    """From a Gaussian over the fit's columns. Those left off the end have no weight."""
+    own, missing = own_columns(fit, channel), fit.columns.doubles.stop
+    guards, poles = fit.layout.guard_poles, fit.model.poles
+    return Belief(
+        fit.lines.axis,
+        fit.layout,
+        float(fit.model.delays[channel]),
+        np.concatenate([guards, poles, poles]),
+        np.repeat([False, True], [len(guards) + len(poles), len(poles)]),
+        np.pad(mean, (0, missing - len(mean)))[own],
+        np.pad(factor, [(0, missing - len(factor)), (0, 0)])[own],
+    )

@@ -1,0 +1,128 @@
+"""From the best structure to Gaussian processes that also carry the doubts about it.
+
+The covariance matches that of a mixture over what the search fixed: the banks' scales, the poles,
+the noise level, modes that were nearly added, and rival structures.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special, stats
+
+from hinfgp_jax.identification.averaging.gaussian import Belief, from_columns, own_columns
+from hinfgp_jax.identification.averaging.structures import Rivals, averaged, missing_poles
+from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.search.scan import Scan, scan, separation
+from hinfgp_jax.process.gp import GP
+
+_POLES_AT_A_TIME = 32  # shapes come in few sizes, so that certificates seldom recompile
+_LEAST_SPARE_POLES = 16
+# Where a heavy-tailed error is replaced by a Gaussian one, they are matched at this probability.
+_TAIL = 1e-3
+_RISK = 0.1
+
+
+def priors(fit: Fit, dt: float) -> list[GP]:
+    """One for each input, in the units of the data."""
+    result = []
+    for channel, unit in enumerate(fit.lines.y_unit / fit.lines.u_units):
+        belief = from_columns(fit, channel, np.zeros(0), np.diag(fit.scales))
+        belief = belief.with_poles(np.zeros(_spare_poles(fit)))
+        result.append(belief.process(unit, dt, measured=False))
+    return result
+
+
+def posteriors(fit: Fit, rivals: Rivals, inflation: Float[np.ndarray, " n"], dt: float) -> list[GP]:
+    """One for each input. `inflation` multiplies the noise, for the error bars alone."""
+    cautious = fit.changed(noise=fit.model.noise.scaled(inflation))
+    # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
+    hides = fit.lines.is_sweep
+    found = scan(cautious, finer=2 * hides)
+    # `to_joint` is linear, and its matrix takes the joint unknowns back to the columns.
+    size = fit.columns.doubles.stop
+    spread = cautious.to_joint(np.eye(size, size + 2)) @ cautious.joint.factor
+    factor = np.hstack([spread, spread @ _sharp_peaks(cautious)])
+
+    result = []
+    for channel, unit in enumerate(fit.lines.y_unit / fit.lines.u_units):
+        belief = from_columns(fit, channel, fit.weights, factor)
+        others, spare = rivals.weighted(fit, channel), _spare_poles(fit)
+        borrowed = missing_poles(belief, others, spare // 3)
+        doubts = _doubts(found, channel, spare - len(borrowed), hides)
+        belief = _with_doubts(belief, found, channel, doubts, spread[own_columns(fit, channel)])
+        belief = belief.with_poles(np.pad(borrowed, (0, spare - len(doubts) - len(borrowed))))
+        belief = replace(belief, factor=_student_factor(fit) * belief.factor)
+        result.append(averaged(belief, others, fit.lines.grid).process(unit, dt, measured=True))
+    return result
+
+
+def _spare_poles(fit: Fit) -> int:
+    used = len(fit.layout.guard_poles) + 2 * len(fit.model.poles)
+    return -(used + _LEAST_SPARE_POLES) % _POLES_AT_A_TIME + _LEAST_SPARE_POLES
+
+
+def _sharp_peaks(fit: Fit) -> Float[np.ndarray, "joint modes"]:
+    """A peak that falls between lines is log-normal like its width, and so has a long tail."""
+    s = fit.lines.axis.to_s(fit.model.poles)
+    widths = fit.joint.factor[len(fit.scales) + 1 : -1 : 2]
+    spreads = np.linalg.norm(widths, axis=1)
+    unseen = 1 / (1 + (2 * s.real / fit.lines.spacing(s.imag)) ** 2)
+    stretch = special.exprel(stats.norm.isf(_TAIL) * spreads * unseen)
+    return widths.T / spreads * np.sqrt(stretch**2 - 1)
+
+
+class _Doubt(NamedTuple):
+    candidate: int
+    chance: float  # of a mode there or nearby
+    weight: float  # of that mode in the covariance
+
+
+def _doubts(found: Scan, channel: int, count: int, hides: bool) -> list[_Doubt]:
+    """The candidates that matter most.
+
+    A mode that `hides` is rare but large, and matching moments would understate it. It gets the
+    weight at which the Gaussian reaches its size as often as it occurs, if that is `_RISK`.
+    """
+    odds, sizes = np.exp(np.minimum(found.log_odds, 30)), found.novelty[channel]
+    stakes = odds * sizes
+    doubts: list[_Doubt] = []
+    while len(doubts) < count and stakes.max() > 0:
+        best = int(np.argmax(stakes))
+        near = separation(found.poles, found.poles[best]) < 0.8
+        here = stakes[near].sum() / sizes[best]
+        chance = here / (1 + here)
+        weight = max(chance, hides * min(chance / _RISK, 1) / -np.log(_RISK))
+        doubts.append(_Doubt(best, chance, weight))
+        stakes[near] = 0
+    return doubts
+
+
+def _with_doubts(
+    belief: Belief,
+    found: Scan,
+    channel: int,
+    doubts: list[_Doubt],
+    spread: Float[np.ndarray, "features joint"],
+) -> Belief:
+    belief = belief.with_poles(found.poles[[doubt.candidate for doubt in doubts]])
+    mean, factors = belief.mean, [belief.factor]
+    for slot, (candidate, chance, weight) in enumerate(doubts):
+        # The other weights make room for the candidate's.
+        room = -spread @ found.overlap[channel, candidate].T
+        effect = np.vstack([room, np.eye(2 * len(doubts), 2, -2 * slot)])
+        shift = chance * found.mean[channel, candidate]
+        covariance = weight * found.moment[channel, candidate] - np.outer(shift, shift)
+        variances, axes = np.linalg.eigh(covariance)
+        mean = mean + effect @ shift
+        factors.append(effect @ axes * np.sqrt(np.maximum(variances, 0)))
+    return replace(belief, mean=mean, factor=np.hstack(factors))
+
+
+def _student_factor(fit: Fit) -> float:
+    """An estimated noise level makes the errors Student's."""
+    if not fit.model.noise.parameters:
+        return 1.0
+    freedom = max(fit.freedom / fit.model.noise.parameters, 3)
+    return float(stats.t.isf(_TAIL, freedom) / stats.norm.isf(_TAIL))

@@ -1,0 +1,151 @@
+"""The scales of the Laguerre banks, which hold whatever the modes do not.
+
+Tap `t` of a group has the standard deviation `scale * exp(-t / length)`: the geometric kernel.
+"""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax.identification.model.layout import Layout
+from hinfgp_jax.identification.model.linear import integrate_out
+from hinfgp_jax.kernels.sections import AnyArray
+
+# Log-normal priors: a scale is within a few decades of 3% of the response's local size.
+_USUAL_SCALE = 0.03
+_SPREADS = np.array([3.0, 1.0])
+_MOST_STEPS = 60
+_SLOPE_TOLERANCE = 0.05  # nats per unit of a logarithm
+
+
+def prior_mean(layout: Layout) -> Float[np.ndarray, "inputs groups 2"]:
+    lengths = np.broadcast_to(np.array(layout.group_taps) / 8, layout.bank_levels.shape)
+    return np.log(np.stack([_USUAL_SCALE * layout.bank_levels, lengths], axis=-1))
+
+
+def log_prior(banks: AnyArray, mean: AnyArray) -> AnyArray:
+    return -(((banks - mean) / _SPREADS[None, None]) ** 2).sum() / 2
+
+
+def tap_scales(banks: AnyArray, taps: tuple[int, ...]) -> AnyArray:
+    """From `(inputs, groups, 2)` to `(inputs, taps)`."""
+    xp = banks.__array_namespace__()
+    group, lag = _tap_indices(taps)
+    return xp.exp(banks[:, group, 0] - lag[None] * xp.exp(-banks[:, group, 1]))
+
+
+@cache
+def _tap_indices(taps: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    return np.repeat(np.arange(len(taps)), taps), np.concatenate([np.arange(n) for n in taps])
+
+
+def tuned(
+    problem: Float[np.ndarray, "weights+1 weights+1"],
+    banks: Float[np.ndarray, "inputs groups 2"],
+    layout: Layout,
+) -> Float[np.ndarray, "inputs groups 2"]:
+    """One run of L-BFGS towards the most probable hyperparameters.
+
+    `problem` is the triangular regression on the taps, with the target as its last column.
+    """
+    rows, start, mean = map(jnp.asarray, (problem[:-1], banks, prior_mean(layout)))
+    return np.asarray(_maximize(rows, start, mean, layout.group_taps))
+
+
+@jit
+def _maximize(
+    problem: Float[Array, "weights weights+1"],
+    start: Float[Array, "inputs groups 2"],
+    mean: Float[Array, "inputs groups 2"],
+    taps: tuple[int, ...],
+) -> Float[Array, "inputs groups 2"]:
+    design, target = problem[:, :-1], problem[:, -1]
+    gram = design.T @ design
+    gram += jnp.diag(1e-14 * jnp.diag(gram))  # keeps the factor finite with noiseless data
+    projection = design.T @ target
+
+    def loss(banks: Float[Array, "inputs groups 2"]) -> Float[Array, ""]:
+        scales = tap_scales(banks, taps).ravel()
+        precision = jnp.outer(scales, scales) * gram + jnp.eye(len(scales))
+        root = jax.lax.stop_gradient(jnp.linalg.cholesky(precision))
+        inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(scales)))
+        # The weights minimise the misfit, so holding them leaves its gradient as it is. Likewise
+        # the trace has the gradient of the log determinant, at a third of the cost.
+        weights = jax.lax.stop_gradient(
+            jax.scipy.linalg.cho_solve((root, True), scales * projection)
+        )
+        misfit = jnp.sum((target - design @ (scales * weights)) ** 2) + weights @ weights
+        trace = jnp.sum(inverse * precision)
+        log_det = 2 * jnp.sum(jnp.log(jnp.diag(root))) + trace - jax.lax.stop_gradient(trace)
+        value = (misfit + log_det) / 2 - log_prior(banks, mean)
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    search = optax.scale_by_backtracking_linesearch(12, decrease_factor=0.4, increase_factor=3.0)
+    optimizer = optax.chain(
+        optax.scale_by_lbfgs(), optax.scale(-1.0), optax.clip_by_global_norm(3.0), search
+    )
+
+    def step(carry: tuple) -> tuple:
+        count, banks, state, _, _ = carry
+        value, slope = jax.value_and_grad(loss)(banks)
+        update, state = optimizer.update(
+            slope, state, banks, value=value, grad=slope, value_fn=loss
+        )
+        flat = jnp.max(abs(slope)) < _SLOPE_TOLERANCE
+        better = optax.tree.get(state, "value") < value
+        return count + 1, jnp.where(better, banks + update, banks), state, flat, better
+
+    def unfinished(carry: tuple) -> Array:
+        count, _, _, flat, better = carry
+        return (count < _MOST_STEPS) & ~flat & better
+
+    carry = (0, start, optimizer.init(start), jnp.array(False), jnp.array(True))
+    return jax.lax.while_loop(unfinished, step, carry)[1]
+
+
+def averaged_scales(
+    problem: Float[np.ndarray, "weights+1 weights+1"],
+    banks: Float[np.ndarray, "inputs groups 2"],
+    layout: Layout,
+) -> Float[np.ndarray, " weights"]:
+    """The root mean square of each tap's scale under the posterior of its group's hyperparameters.
+
+    The data often bound a scale only from above. The most probable value is then near zero and
+    claims too much, whereas this average is near the largest scale that the data allow.
+    """
+    scales = tap_scales(banks, layout.group_taps).ravel()
+    sizes = np.tile(layout.group_taps, len(banks))
+    means = prior_mean(layout).reshape(-1, 2)
+    result = []
+    for end, size, mean, best in zip(
+        np.cumsum(sizes), sizes, means, banks.reshape(-1, 2), strict=True
+    ):
+        own = np.arange(end - size, end)
+        others = np.delete(problem[:, :-1] * scales, own, axis=1)
+        result.append(_averaged_group(integrate_out(others, problem[:, [*own, -1]]), mean, best))
+    return np.concatenate(result)
+
+
+def _averaged_group(
+    problem: Float[np.ndarray, "taps+1 taps+1"],
+    mean: Float[np.ndarray, " 2"],
+    best: Float[np.ndarray, " 2"],
+) -> Float[np.ndarray, " taps"]:
+    design, target = problem[:-1, :-1], problem[:-1, -1]
+    # The grid stops where the group would far exceed the response, which bounds unseen groups.
+    ceiling = max(mean[0] - np.log(_USUAL_SCALE), best[0] + 1)
+    log_scales = np.arange(ceiling, min(best[0], mean[0]) - 6, -0.2)
+    log_lengths = best[1] + np.linspace(-2.4, 2.4, 17)
+    decays = np.exp(-np.arange(len(target)) / np.exp(log_lengths)[:, None])
+    left, singular, _ = np.linalg.svd(design * decays[:, None, :])
+    spread = 1 + (np.exp(log_scales)[:, None, None] * singular) ** 2
+    log_weight = -np.sum((target @ left) ** 2 / spread + np.log(spread), axis=-1) / 2
+    log_weight -= ((log_scales[:, None] - mean[0]) / _SPREADS[0]) ** 2 / 2
+    log_weight -= ((log_lengths - mean[1]) / _SPREADS[1]) ** 2 / 2
+    weight = np.exp(log_weight - log_weight.max())
+    return np.sqrt(np.exp(2 * log_scales) @ weight @ decays**2 / weight.sum())

@@ -1,0 +1,67 @@
+"""A first estimate of the delay, and the all-pass filter that stands for it in continuous time."""
+
+import math
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import signal
+
+from hinfgp_jax.identification.model import background
+from hinfgp_jax.identification.model.layout import Layout, make_layout
+from hinfgp_jax.identification.model.linear import Regression
+from hinfgp_jax.identification.model.noise import Form
+from hinfgp_jax.identification.model.observations import SEARCH_LINES, Observations
+from hinfgp_jax.kernels.sections import laguerre_banks
+
+PADE_ORDER = 16
+_MOST_TRIALS = 4096
+_TRIALS_AT_ONCE = 256
+_PHASE_ERROR = 1e-8
+_PHASE_PER_REPEAT = 13.0  # radians that the highest order delays to within that error
+
+
+def delay_unit(lines: Observations, layout: Layout) -> float:
+    """The least change of delay that matters."""
+    return 0.5 / layout.top if lines.axis.continuous else max(1, int(0.5 / layout.top))
+
+
+def rough_delays(lines: Observations, form: Form) -> Float[np.ndarray, " inputs"]:
+    """For each input, the delay after which a broad prior explains the most."""
+    layout = make_layout(lines)
+    unit = delay_unit(lines, layout)
+    # A longer delay turns the phase by more than half a circle from one line to the next.
+    longest = np.pi / np.median(lines.spacing(lines.grid))
+    trials = np.arange(np.clip(longest // unit, 1, _MOST_TRIALS))
+    lines = lines.thinned(SEARCH_LINES)
+
+    size = np.maximum(lines.magnitude, abs(lines.y) / 3)
+    whitener = 3 / (size if form else np.sqrt(np.mean(size**2)))
+    target = whitener * lines.y
+    turn = 1j * unit * lines.frequency
+    turns = np.exp(np.outer(trials[:_TRIALS_AT_ONCE], turn))
+    taps = laguerre_banks(lines.z, layout.bank_poles, layout.bank_taps, lines.axis.continuous)
+    scales = 10 * background.tap_scales(background.prior_mean(layout), layout.group_taps)
+    delays = []
+    for u, scale in zip(lines.u, scales[:, layout.lead_taps :], strict=True):
+        design = (scale[:, None] * taps * u * whitener).view(float).T
+        directions = design @ Regression(design, target.view(float)).factor
+        advanced = (turns * (target * np.exp(start * turn)) for start in trials[:: len(turns)])
+        explained = np.concatenate([np.sum((y.view(float) @ directions) ** 2, 1) for y in advanced])
+        evidence = -len(lines) * np.log(np.sum(abs(target) ** 2) - explained[: len(trials)])
+        delays.append(unit * np.argmax(evidence - 2 * np.log1p(trials)))
+    return np.array(delays, float)
+
+
+def pade_poles(delay: float, highest: float) -> tuple[Complex[np.ndarray, " order"], int]:
+    """The poles in `s` of an all-pass filter, and how often to apply it, to delay a band."""
+    if delay == 0:
+        return np.zeros(0, complex), 0
+    repeats = math.ceil(delay * highest / _PHASE_PER_REPEAT)
+    phase = delay * highest / repeats
+
+    def error(order: int) -> float:
+        leading = math.comb(2 * order, order) * math.factorial(2 * order + 1)
+        return repeats * phase ** (2 * order + 1) / leading
+
+    order = next((n for n in range(1, PADE_ORDER) if error(n) < _PHASE_ERROR), PADE_ORDER)
+    return 2 * repeats / delay * signal.besselap(order, norm="delay")[1].astype(complex), repeats

@@ -1,0 +1,256 @@
+"""One structure for the plant, and its Gaussian posterior.
+
+    G = delay * (Laguerre banks + guards + modes)
+
+The weights are Gaussian given the hyperparameters. Moving a pole a little is the same as adding a
+double pole, so the poles' own uncertainty is a few more weights: `Fit.joint` is the Laplace
+approximation over weights and poles, and its mean is a Gauss-Newton step.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import ndimage
+
+from hinfgp_jax.identification.model import background, modes
+from hinfgp_jax.identification.model.layout import Layout
+from hinfgp_jax.identification.model.linear import Regression, compress
+from hinfgp_jax.identification.model.noise import Noise, Residuals
+from hinfgp_jax.identification.model.observations import Observations
+from hinfgp_jax.kernels.sections import laguerre_banks, pole_pairs, powers
+
+TRANSIENT_TAPS = 16
+_TRANSIENT_DECAY = np.exp(-np.arange(TRANSIENT_TAPS) / 6)
+# Full guards can imitate a short delay or a fast pole, which the search should find instead.
+_GUARD_IN_SEARCH = 0.03
+_BLOCK_LINES = 4096
+_DELAY_COST = 3.0  # nats, of a delay in continuous time
+
+
+@dataclass(frozen=True)
+class Model:
+    """The hyperparameters. The *channels* are the inputs and then the transients.
+
+    Attributes:
+        poles: One of each conjugate pair, shared by all channels.
+        banks: The log scale and the log decay length of each group of taps.
+        delays: In samples, or in the axis's unit of time.
+        tap_scales: Of every tap, if they have been averaged over the posterior of `banks`.
+    """
+
+    poles: Complex[np.ndarray, " modes"]
+    mode_scales: Float[np.ndarray, "channels modes"]
+    banks: Float[np.ndarray, "inputs groups 2"]
+    transient_scales: Float[np.ndarray, " transients"]
+    delays: Float[np.ndarray, " inputs"]
+    noise: Noise
+    tap_scales: Float[np.ndarray, " taps"] | None = None
+
+    @property
+    def is_final(self) -> bool:
+        """Only a final model has its delay held and its guards at full size."""
+        return self.tap_scales is not None
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Where each kind of weight sits. Within a kind they are ordered by channel."""
+
+    banks: slice
+    guards: slice
+    transients: slice
+    modes: slice
+    doubles: slice
+
+
+class Fit:
+    """A model conditioned on the observations. Everything is computed on first use."""
+
+    def __init__(self, lines: Observations, layout: Layout, model: Model) -> None:
+        self.lines, self.layout, self.model = lines, layout, model
+        inputs = len(lines.u)
+        sizes = [
+            inputs * sum(layout.group_taps),
+            len(model.mode_scales) * (1 + 2 * len(layout.guard_poles)),
+            len(lines.transients) * TRANSIENT_TAPS,
+            2 * model.mode_scales.size,
+            2 * model.mode_scales.size,
+        ]
+        ends = np.cumsum(sizes).tolist()
+        self.columns = Columns(*map(slice, [0, *ends[:-1]], ends))
+        self.moves_delay = bool(lines.axis.continuous and model.delays[0] > 0)
+
+    def changed(self, **changes: Any) -> "Fit":
+        return Fit(self.lines, self.layout, replace(self.model, **changes))
+
+    def rescaled(self, noise_factor: float = 1.0, **scales: Any) -> "Fit":
+        """With other prior scales or noise level, which needs no new pass over the data."""
+        fit = self.changed(noise=self.model.noise.scaled(noise_factor), **scales)
+        fit.compressed = self.compressed / np.sqrt(noise_factor)
+        return fit
+
+    def drive(self, block: slice = slice(None)) -> Complex[np.ndarray, "channels lines"]:
+        """What multiplies each channel's response, over the noise of one real part."""
+        lines = self.lines
+        delayed = lines.u[:, block] * np.exp(
+            -1j * self.model.delays[:, None] * lines.frequency[block]
+        )
+        return np.vstack([delayed, lines.transients[:, block]]) * self.whitener[block]
+
+    @cached_property
+    def whitener(self) -> Float[np.ndarray, " n"]:
+        return np.sqrt(2 / self.model.noise.variance)
+
+    def blocks(self) -> Iterator[tuple[slice, Complex[np.ndarray, "columns+2 lines"]]]:
+        """The whitened regression, a block of lines at a time to bound the memory."""
+        if len(self.lines) <= _BLOCK_LINES:
+            yield slice(None), self._only_block
+            return
+        for start in range(0, len(self.lines), _BLOCK_LINES):
+            block = slice(start, start + _BLOCK_LINES)
+            yield block, self._block(block)
+
+    @cached_property
+    def _only_block(self) -> Complex[np.ndarray, "columns+2 lines"]:
+        return self._block(slice(None))
+
+    def _block(self, block: slice) -> Complex[np.ndarray, "columns+2 lines"]:
+        """The columns, then the effect of a longer delay, then the target."""
+        lines, layout, model, columns = self.lines, self.layout, self.model, self.columns
+        z, continuous, inputs = lines.z[block], lines.axis.continuous, len(lines.u)
+        drive = self.drive(block)
+        rows = np.empty((columns.doubles.stop + 2, len(z)), complex)
+
+        def fill(where: slice, drive: np.ndarray, *functions: np.ndarray) -> None:
+            if where.stop > where.start:
+                stacked = np.concatenate([f.reshape(-1, len(z)) for f in functions])
+                np.multiply(
+                    drive[:, None], stacked, out=rows[where].reshape(len(drive), -1, len(z))
+                )
+
+        banks = laguerre_banks(z, layout.bank_poles, layout.bank_taps, continuous)
+        fill(columns.banks, drive[:inputs], powers(z, layout.lead_taps + 1)[1:], banks)
+        by_input = rows[columns.banks].reshape(inputs, -1, len(z))
+        for taps, delay in zip(by_input, model.delays, strict=True):
+            taps[int(delay) : layout.lead_taps] = 0  # these would come before the input
+        guards = pole_pairs(z, layout.guard_poles, continuous)
+        fill(columns.guards, drive, np.ones_like(z), guards)
+        fill(columns.transients, drive[inputs:], powers(z.conj(), TRANSIENT_TAPS))
+        fill(columns.modes, drive, pole_pairs(z, model.poles, continuous))
+        fill(columns.doubles, drive, pole_pairs(z, model.poles, continuous, True))
+        rows[-1] = lines.y[block] * self.whitener[block]
+        rows[-2] = -1j * lines.frequency[block] * self.delay_step * rows[-1]
+        return rows
+
+    @property
+    def delay_step(self) -> float:
+        return 2 / self.layout.top if self.moves_delay and not self.model.is_final else 0.0
+
+    @cached_property
+    def compressed(self) -> Float[np.ndarray, "rows columns+2"]:
+        return compress(rows.view(float).T for _, rows in self.blocks())
+
+    @cached_property
+    def scales(self) -> Float[np.ndarray, " weights"]:
+        """The prior standard deviation of every weight but those of the double poles."""
+        layout, model = self.layout, self.model
+        guards = layout.guard_scales * (1 if model.is_final else _GUARD_IN_SEARCH)
+        taps = model.tap_scales
+        if taps is None:
+            taps = background.tap_scales(model.banks, layout.group_taps).ravel()
+        return np.concatenate(
+            [
+                taps,
+                np.repeat(guards, 2, axis=1)[:, 1:].ravel(),
+                np.outer(model.transient_scales, _TRANSIENT_DECAY).ravel(),
+                np.repeat(model.mode_scales, 2),
+            ]
+        )
+
+    @cached_property
+    def linear(self) -> Regression:
+        """The posterior of the weights over their scales, with the poles held."""
+        rows = self.compressed
+        return Regression(rows[:, : len(self.scales)] * self.scales, rows[:, -1])
+
+    @cached_property
+    def weights(self) -> Float[np.ndarray, " weights"]:
+        return self.scales * self.linear.mean
+
+    @property
+    def residues(self) -> Complex[np.ndarray, "channels modes"]:
+        pairs = self.weights[self.columns.modes].reshape(*self.model.mode_scales.shape, 2)
+        return pairs @ np.array([1, 1j])
+
+    @cached_property
+    def pole_effects(self) -> Float[np.ndarray, "doubles 2*modes"]:
+        """The weights on the double poles that a unit move of each pole amounts to."""
+        return modes.move_effects(self.model.poles, self.residues)
+
+    def to_joint(self, rows: Float[np.ndarray, "k columns+2"]) -> Float[np.ndarray, "k joint"]:
+        """From columns to the joint unknowns: weights, moves of the poles, and of the delay."""
+        weights = rows[:, : len(self.scales)] * self.scales
+        return np.hstack(
+            [weights, rows[:, self.columns.doubles] @ self.pole_effects, rows[:, -2:-1]]
+        )
+
+    @cached_property
+    def pull(self) -> Float[np.ndarray, " joint"]:
+        """The prior mean of the joint unknowns."""
+        poles = modes.prior_pull(self.lines, self.model.poles)
+        return np.concatenate([np.zeros(len(self.scales)), poles.ravel(), [0.0]])
+
+    @cached_property
+    def joint(self) -> Regression:
+        design = self.to_joint(self.compressed)
+        return Regression(design, self.compressed[:, -1] - design @ self.pull)
+
+    @property
+    def freedom(self) -> float:
+        """The real observations that the fit has not used up."""
+        return 2 * len(self.lines) - float(np.sum(1 - self.joint.variance))
+
+    @cached_property
+    def _noise_normalizer(self) -> float:
+        return float(np.sum(np.log(np.pi * self.model.noise.variance)))
+
+    @property
+    def log_marginal_likelihood(self) -> float:
+        """Given every hyperparameter."""
+        return -self.linear.misfit - self.linear.complexity - self._noise_normalizer
+
+    @cached_property
+    def score(self) -> float:
+        """The log posterior probability of the structure, up to a constant."""
+        model = self.model
+        return (
+            -self.linear.misfit
+            - self.joint.complexity
+            - self._noise_normalizer
+            + modes.log_prior(self.lines, model.poles)
+            + float(background.log_prior(model.banks, background.prior_mean(self.layout)))
+            + model.noise.log_prior
+            - _DELAY_COST * self.moves_delay
+        )
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        errors, leverages = [], []
+        for _, rows in self.blocks():
+            real = rows.view(float)
+            errors.append(real[-1] - self.weights @ real[: len(self.weights)])
+            leverages.append(np.sum((self.to_joint(real.T) @ self.joint.factor) ** 2, axis=1))
+        lines = self.lines
+        error = np.concatenate(errors).reshape(-1, 2) / self.whitener[:, None]
+        freedom = np.maximum(1 - np.concatenate(leverages).reshape(-1, 2), 1e-6)
+        fitted = lines.y - error @ np.array([1, 1j])
+        if lines.is_sweep:
+            signal = np.maximum(lines.magnitude, abs(fitted)) ** 2
+        else:
+            signal = ndimage.uniform_filter1d(abs(fitted) ** 2, 7)
+            signal = np.maximum(signal, 1e-12 * signal.max() + 1e-30)
+        return Residuals(error, freedom, self.model.noise.variance, signal)

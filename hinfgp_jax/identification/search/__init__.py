@@ -1,0 +1,1 @@
+"""The search over structures and their hyperparameters."""

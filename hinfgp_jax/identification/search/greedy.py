@@ -1,0 +1,266 @@
+"""The search over structures: add, remove and shift while the posterior probability rises."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from hinfgp_jax.identification.averaging.structures import Rivals
+from hinfgp_jax.identification.model import background
+from hinfgp_jax.identification.model.delay import delay_unit, rough_delays
+from hinfgp_jax.identification.model.fit import Fit, Model
+from hinfgp_jax.identification.model.layout import Layout, make_layout
+from hinfgp_jax.identification.model.noise import Form, initial_noise
+from hinfgp_jax.identification.model.observations import SEARCH_LINES, Observations
+from hinfgp_jax.identification.search import refine
+from hinfgp_jax.identification.search.scan import Scan, mode_support, scan, separation
+
+MOST_MODES = 100
+_STAGE_RATIO = 6
+_MOST_ROUNDS = 60
+_WORTHWHILE = 0.3  # nats
+_LARGE_WORK = 1e8  # lines times columns squared, beyond which fewer steps are taken
+_HOPELESS = -6.0  # log odds, before the poles and scales have adapted
+
+
+Report = Callable[[Fit], None]
+Change = Callable[[Fit], Iterator[Fit]]
+
+
+class Outcome(NamedTuple):
+    fit: Fit
+    rivals: Rivals
+    converged: bool
+
+
+def search(lines: Observations, delays: Float[np.ndarray, " inputs"], report: Report) -> Outcome:
+    """`report` sees each structure that is accepted."""
+    rivals = Rivals()
+    layout = make_layout(lines)
+    count = SEARCH_LINES if len(lines) > 1.5 * SEARCH_LINES else len(lines)
+    subset = lines.thinned(count)
+    # A record's noise is often coloured. A sweep's seldom is, and colour could hide a resonance.
+    form = Form.RELATIVE if lines.is_sweep else Form.COLORED
+    free, final = _Climber(report, rivals, form), _Climber(report, rivals, Form.COLORED)
+
+    # Modes come first, beside short banks: long ones would absorb them and hide their evidence.
+    held = _Climber(report, rivals, form, tunes_banks=False)
+    sparse = held.climb(held.settle(_blank(subset, layout, delays, form), 3))
+    fits = [free.climb(free.settle(sparse, 2))]
+    smooth = free.settle(_blank(subset, layout, delays, form), 4)
+    if smooth.score > fits[0].score - 10:
+        fits.append(free.climb(smooth))
+    if _neglects_peaks(best := max(fits, key=_score)):
+        delays = rough_delays(lines, Form.ABSOLUTE) if lines.is_sweep else delays
+        forced = _blank(subset, layout, delays, Form.ABSOLUTE)
+        for tunes_banks in (False, True) if lines.is_sweep else (False,):
+            even = _Climber(report, rivals, Form.ABSOLUTE, tunes_banks)
+            forced = even.climb(even.settle(forced, 2), rounds=20 if lines.is_sweep else 6)
+        forced = free.settle(forced, 2)
+        if lines.is_sweep or forced.score > best.score - 10:
+            fits.append(free.climb(forced))
+    fit = max(fits, key=_score)
+    final.finished = free.finished
+    if form is not Form.COLORED:
+        before, fit = fit, final.settle(fit, 2)
+        if fit.model.noise.parameters > before.model.noise.parameters:
+            fit = final.climb(fit)
+
+    while len(fit.lines) < len(lines):
+        count = count * _STAGE_RATIO if 2 * count * _STAGE_RATIO < len(lines) else len(lines)
+        fit = final.settle(_carried_over(fit, lines.thinned(count)), 2)
+        fit = final.climb(fit, [_clear_additions], rounds=4)
+    fit = final.settle(fit)
+    return Outcome(refine.with_averaged_banks(fit), rivals, final.finished and refine.at_rest(fit))
+
+
+def unstable_rival(fit: Fit) -> Fit:
+    """A short search on the same data in which poles may be unstable."""
+    lines = fit.lines.thinned(SEARCH_LINES // 4)
+    form = Form.RELATIVE if lines.is_sweep else Form.COLORED
+    climber = _Climber(lambda _: None, Rivals(), form, tunes_banks=False)
+    starts = dict.fromkeys([tuple(0 * fit.model.delays), tuple(fit.model.delays)])
+    blanks = [_blank(lines, fit.layout, np.array(delays), form) for delays in starts]
+    kinds = [_additions_on_either_side, _delay_changes]
+    best = max((climber.climb(climber.settle(b, 2), kinds, rounds=10) for b in blanks), key=_score)
+    if len(lines) < len(fit.lines):
+        best = _carried_over(best, fit.lines)
+    return _Climber(lambda _: None, Rivals(), Form.COLORED).settle(best, 2)
+
+
+def _is_large(fit: Fit) -> bool:
+    return fit.columns.doubles.stop**2 * len(fit.lines) > _LARGE_WORK
+
+
+def _score(fit: Fit) -> float:
+    return fit.score
+
+
+def _neglects_peaks(fit: Fit) -> bool:
+    """Whether much of the response's energy may have been written off as uneven noise."""
+    variance = fit.model.noise.variance
+    uneven = variance.mean() > 10 * np.quantile(variance, 0.25)
+    return uneven and variance.sum() > 1e-4 * np.sum(abs(fit.lines.y) ** 2)
+
+
+@dataclass
+class _Climber:
+    report: Report
+    rivals: Rivals
+    form: Form
+    tunes_banks: bool = True
+    finished: bool = True
+
+    def settle(self, fit: Fit, rounds: int = 1) -> Fit:
+        for _ in range(rounds):
+            fit = refine.with_noise(self.adapt(fit), self.form)
+        return refine.polish(fit, 1 if _is_large(fit) else 4)
+
+    def adapt(self, fit: Fit) -> Fit:
+        fit = refine.polish(fit, 3 if _is_large(fit) else 5)
+        if self.tunes_banks:
+            fit = refine.polish(refine.with_tuned_banks(fit), 1 if _is_large(fit) else 3)
+        self.rivals.note(fit)
+        return fit
+
+    def trial(self, fit: Fit) -> Fit:
+        """One change among many modes hardly moves the banks, and tuning them is costly."""
+        if not _is_large(fit):
+            return self.adapt(fit)
+        fit = refine.polish(fit, 3)
+        self.rivals.note(fit)
+        return fit
+
+    def climb(self, fit: Fit, kinds: Sequence[Change] = (), rounds: int = _MOST_ROUNDS) -> Fit:
+        """Try each kind of change for as long as it helps, until none does."""
+        kinds = kinds or [_additions, _delay_changes, _removals, _outliers_as_modes]
+        best, failures, kind = fit.score, 0, 0
+        for _ in range(rounds):
+            while failures < len(kinds):
+                trials = map(self.trial, kinds[kind](fit))
+                better = next((t for t in trials if t.score > best + _WORTHWHILE), None)
+                if better is not None:
+                    break
+                failures, kind = failures + 1, (kind + 1) % len(kinds)
+            else:
+                self.finished = True
+                return fit
+            fit = max(better, self.settle(better), key=_score)
+            best, failures = fit.score, 0
+            self.report(fit)
+        self.finished = rounds < _MOST_ROUNDS
+        return fit
+
+
+def _blank(
+    lines: Observations, layout: Layout, delays: Float[np.ndarray, " inputs"], form: Form
+) -> Fit:
+    banks = background.prior_mean(layout)
+    banks[..., 1] = 0
+    channels = len(lines.u) + len(lines.transients)
+    transients = np.full(len(lines.transients), 0.1)
+    no_poles = np.zeros(0, complex)
+    model = Model(
+        no_poles, np.zeros((channels, 0)), banks, transients, delays, initial_noise(lines, form)
+    )
+    return Fit(lines, layout, model)
+
+
+def _carried_over(fit: Fit, lines: Observations) -> Fit:
+    noise = initial_noise(lines, Form.COLORED)
+    regular = np.interp(lines.frequency, fit.lines.frequency, fit.model.noise.regular)
+    noise = replace(noise, regular=np.maximum(regular, lines.least_variance))
+    return refine.with_noise(Fit(lines, fit.layout, replace(fit.model, noise=noise)), Form.COLORED)
+
+
+def _peaks(found: Scan, least: float, count: int) -> list[int]:
+    """The best candidates that are unlike each other."""
+    odds = found.log_odds.copy()
+    chosen: list[int] = []
+    while len(chosen) < count and odds.max() > least:
+        chosen.append(int(np.argmax(odds)))
+        odds[separation(found.poles, found.poles[chosen[-1]]) < 0.9] = -np.inf
+    return chosen
+
+
+def _with_candidates(fit: Fit, found: Scan, chosen: list[int]) -> Fit:
+    model = fit.model
+    sizes = np.sqrt(np.trace(found.moment[:, chosen], axis1=-2, axis2=-1) / 2)
+    unscanned = np.tile(sizes.max(0) / 10, (len(model.mode_scales) - len(sizes), 1))
+    return fit.changed(
+        poles=np.append(model.poles, found.poles[chosen]),
+        mode_scales=np.hstack([model.mode_scales, np.vstack([sizes, unscanned])]),
+    )
+
+
+def _room(fit: Fit) -> int:
+    """For more modes. Each has four parameters, and a third of the data must remain."""
+    return min(MOST_MODES, max(len(fit.lines.grid) // 3, 1)) - len(fit.model.poles)
+
+
+def _additions(fit: Fit, least: float = _HOPELESS, unstable: bool = False) -> Iterator[Fit]:
+    if _room(fit) <= 0:
+        return
+    least = max(least, 0) if _is_large(fit) else least
+    found = scan(fit, unstable=unstable)
+    batch = min(_room(fit), 1 + len(fit.model.poles) // 2, 8)
+    clear = _peaks(found, max(5.0, found.log_odds.max() / 5), batch)
+    if len(clear) > 1:
+        yield _with_candidates(fit, found, clear)
+    for candidate in _peaks(found, least, 3):
+        yield _with_candidates(fit, found, [candidate])
+
+
+def _clear_additions(fit: Fit) -> Iterator[Fit]:
+    return _additions(fit, least=2.0)
+
+
+def _additions_on_either_side(fit: Fit) -> Iterator[Fit]:
+    """The first choice among stable poles and among unstable ones, the better first."""
+    firsts = [next(_additions(fit, 0.0, unstable), None) for unstable in (False, True)]
+    trials = [refine.polish(trial, 5) for trial in firsts if trial is not None]
+    yield from sorted(trials, key=_score, reverse=True)
+
+
+def _outliers_as_modes(fit: Fit) -> Iterator[Fit]:
+    """A sharp resonance looks like an outlier until it is modelled."""
+    noise = fit.model.noise
+    if not noise.outliers.any() or _room(fit) <= 0:
+        return
+    found = scan(fit.changed(noise=noise.trusting(noise.outliers)))
+    for candidate in _peaks(found, 0.0, 3):
+        s = fit.lines.axis.to_s(found.poles[candidate])
+        near = abs(fit.lines.frequency - s.imag) < 2 * (fit.lines.spacing(s.imag) - s.real)
+        yield _with_candidates(fit, found, [candidate]).changed(noise=noise.trusting(near))
+
+
+def _removals(fit: Fit) -> Iterator[Fit]:
+    model = fit.model
+    support = mode_support(fit)
+    for mode in np.argsort(support)[:3]:
+        if support[mode] < 15:
+            yield fit.changed(
+                poles=np.delete(model.poles, mode),
+                mode_scales=np.delete(model.mode_scales, mode, axis=1),
+            )
+
+
+def _delay_changes(fit: Fit) -> Iterator[Fit]:
+    delays, unit = fit.model.delays, delay_unit(fit.lines, fit.layout)
+    continuous = fit.lines.axis.continuous
+    for index, delay in enumerate(delays):
+        options = (
+            [delay - 2 * unit, delay + 2 * unit, 0] if continuous else [delay - unit, delay + unit]
+        )
+        options += [delay - 4 * unit] if delay > unit else []
+        for option in dict.fromkeys(max(option, 0) for option in options):
+            if option != delay:
+                yield _with_delay(fit, index, option)
+
+
+def _with_delay(fit: Fit, index: int, delay: float) -> Fit:
+    delays = fit.model.delays.copy()
+    delays[index] = delay
+    return fit.changed(delays=delays)

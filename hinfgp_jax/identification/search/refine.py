@@ -1,0 +1,92 @@
+"""Steps that improve a fit's hyperparameters and keep its structure."""
+
+import numpy as np
+from jaxtyping import Float
+
+from hinfgp_jax.identification.model import background, modes
+from hinfgp_jax.identification.model.fit import TRANSIENT_TAPS, Fit
+from hinfgp_jax.identification.model.linear import integrate_out
+from hinfgp_jax.identification.model.noise import Form, estimate_noise
+from hinfgp_jax.kernels.sections import section_gain
+
+_FULL_BAND = 0.98 * np.pi
+_SMALL_GAIN = 0.05  # nats
+
+
+def polish(fit: Fit, steps: int) -> Fit:
+    """Alternate between the poles and the scales, until the poles rest."""
+    for _ in range(steps):
+        fit = with_scales(fit)
+        fit, gain = _with_moved_poles(fit)
+        if gain < _SMALL_GAIN:
+            break
+    return with_scales(fit)
+
+
+def at_rest(fit: Fit) -> bool:
+    """Whether further steps would be small beside the uncertainty of poles and scales."""
+    return with_tuned_banks(fit).score < fit.score + 1 and _with_moved_poles(fit)[1] < 1
+
+
+def _with_moved_poles(fit: Fit) -> tuple[Fit, float]:
+    """A Gauss-Newton step by variable projection, and the gain in nats."""
+    model, axis = fit.model, fit.lines.axis
+    if not len(model.poles) and not fit.moves_delay:
+        return fit, 0.0
+    step = (fit.joint.mean + fit.pull)[len(fit.scales) :]
+    step = step / max(1, abs(step).max() / 1.5)
+
+    def loss(fit: Fit) -> float:
+        return fit.linear.misfit + modes.penalty(fit.lines, fit.model.poles)
+
+    for fraction in (1, 0.3, 0.08):
+        poles = modes.moved(model.poles, fraction * step[:-1].reshape(-1, 2))
+        if not fit.lines.is_sweep and fit.lines.grid[-1] < _FULL_BAND:
+            poles = modes.blunted(poles, max(fit.layout.top, fit.lines.grid[-1]))
+        # The prior on each residue stays as it is, as the linearisation assumes.
+        kept = section_gain(model.poles, axis.continuous) / section_gain(poles, axis.continuous)
+        delays = np.maximum(model.delays + fraction * step[-1] * fit.delay_step, 0)
+        trial = fit.changed(poles=poles, mode_scales=model.mode_scales * kept, delays=delays)
+        if loss(trial) < loss(fit):
+            return trial, loss(fit) - loss(trial)
+    return fit, 0.0
+
+
+def with_scales(fit: Fit) -> Fit:
+    """One fixed-point step for the scales of the modes, the transients and the noise."""
+    model, columns, linear = fit.model, fit.columns, fit.linear
+    shape = (*model.mode_scales.shape, 2)
+    power = (linear.mean**2 + linear.variance)[columns.modes].reshape(shape).mean(-1)
+    # A scale never falls below what the data could barely see, or a weak residue would look exact.
+    seen = np.sum(linear.design[:, columns.modes] ** 2, axis=0).reshape(shape).sum(-1)
+    mode_scales = model.mode_scales * np.sqrt(power + 1 / (1 + seen))
+
+    taps = (-1, TRANSIENT_TAPS)
+    energy = np.sum(linear.mean[columns.transients].reshape(taps) ** 2, axis=1)
+    used = np.sum(1 - linear.variance[columns.transients].reshape(taps), axis=1)
+    transient_scales = model.transient_scales * np.sqrt((energy + 0.5) / (used + 0.25))
+
+    factor = (linear.residual_energy + 1) / (max(fit.freedom, 0) + 1)
+    factor = factor if model.noise.parameters else 1.0
+    factor = max(factor, np.max(fit.lines.least_variance / model.noise.regular))
+    return fit.rescaled(factor, mode_scales=mode_scales, transient_scales=transient_scales)
+
+
+def bank_problem(fit: Fit) -> Float[np.ndarray, "taps+1 taps+1"]:
+    """The regression on the banks' taps, with every other unknown integrated out."""
+    banks = fit.columns.banks
+    rest = np.column_stack([fit.compressed[:, banks], fit.joint.target])
+    return integrate_out(fit.joint.design[:, banks.stop :], rest)
+
+
+def with_tuned_banks(fit: Fit) -> Fit:
+    return fit.rescaled(banks=background.tuned(bank_problem(fit), fit.model.banks, fit.layout))
+
+
+def with_averaged_banks(fit: Fit) -> Fit:
+    scales = background.averaged_scales(bank_problem(fit), fit.model.banks, fit.layout)
+    return fit.changed(tap_scales=scales)
+
+
+def with_noise(fit: Fit, form: Form) -> Fit:
+    return fit.changed(noise=estimate_noise(fit.lines, fit.residuals, fit.model.noise, form))

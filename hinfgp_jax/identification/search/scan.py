@@ -1,0 +1,165 @@
+"""The evidence for one more mode, at each of many candidate poles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import special
+
+from hinfgp_jax.identification.model import modes
+from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.kernels.sections import pole_pairs
+
+_WIDTH_RATIO = 2.5
+_NARROWEST = 0.2  # of the spacing between lines
+_SIZES = 10.0 ** np.linspace(-4, 1, 11)  # a mode's peak over the response around it, equally likely
+_WORK = 4e5  # candidates times lines times channels
+_FEWEST_CANDIDATES = 60
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What adding each candidate alone would do.
+
+    Attributes:
+        log_odds: For a mode in the candidate's cell, against no further mode.
+        moment: The posterior second moment of its two weights, if it is there.
+        novelty: The expected square of the part of its peak that the fit cannot imitate.
+        overlap: Its inner products with the fit's unknowns, in units of their posterior spread.
+    """
+
+    poles: Complex[np.ndarray, " k"]
+    log_odds: Float[np.ndarray, " k"]
+    mean: Float[np.ndarray, "channels k 2"]
+    moment: Float[np.ndarray, "channels k 2 2"]
+    novelty: Float[np.ndarray, "channels k"]
+    overlap: Float[np.ndarray, "channels k 2 joint"]
+
+
+def scan(fit: Fit, *, unstable: bool = False, finer: int = 0) -> Scan:
+    """Score the candidates, or with `unstable` their mirror images outside the unit circle.
+
+    `finer` adds that many layers of candidates, too narrow to be found but not to be feared.
+    """
+    lines, inputs = fit.lines, len(fit.lines.u)
+    channels = inputs + (len(lines.transients) == 1)
+    poles, cells = _candidates(
+        fit, max(int(_WORK / len(lines) / channels), _FEWEST_CANDIDATES), finer
+    )
+    if unstable:
+        poles = 1 / np.where(abs(poles) < 0.05, 0.05, poles).conj()
+    gram, cross = _inner_products(fit, poles, channels)
+
+    shape = (channels, len(poles), 2, -1)
+    design = fit.to_joint(cross)
+    overlap = (design @ fit.joint.factor).reshape(shape)
+    match = (cross[:, -1] - design @ (fit.joint.mean + fit.pull)).reshape(shape[:-1])
+    precision, axes = np.linalg.eigh(gram - overlap @ overlap.swapaxes(-1, -2))
+    precision = np.maximum(precision, 1e-12 * np.trace(gram, axis1=-2, axis2=-1)[..., None])
+    match = np.einsum("ckij,cki->ckj", axes, match)
+
+    level = fit.layout.level(abs(lines.axis.to_s(poles)))[np.arange(channels) % inputs]
+    prior = (_SIZES[:, None, None] * level)[..., None] ** 2
+    variance = prior / (1 + prior * precision)
+    log_factor = np.sum(match**2 * variance + np.log(variance / prior), axis=-1) / 2
+    weight = special.softmax(log_factor, axis=0)[..., None]
+    mean = np.einsum("ckij,sckj->scki", axes, match * variance)
+    moment = np.einsum("ckij,ckj,cklj->ckil", axes, np.sum(weight * variance, axis=0), axes)
+    moment += np.einsum("scki,sckj->ckij", weight * mean, mean)
+
+    power = np.sum(weight * (variance + (match * variance) ** 2), axis=0)
+    novelty = np.sum(power * precision, axis=-1) / np.trace(gram, axis1=-2, axis2=-1)
+
+    log_odds = np.sum(special.logsumexp(log_factor, axis=0) - np.log(len(_SIZES)), axis=0)
+    log_odds += modes.log_density(lines, poles) + np.log(cells)
+    log_odds += np.log(modes.ANOTHER_MODE * (len(fit.model.poles) + 1))
+    return Scan(poles, log_odds, np.sum(weight * mean, axis=0), moment, novelty, overlap)
+
+
+def mode_support(fit: Fit) -> Float[np.ndarray, " modes"]:
+    """Each mode's log odds against its absence.
+
+    The Savage-Dickey ratio lets the other poles move to make up for the loss.
+    """
+    model = fit.model
+    indices = np.arange(fit.columns.modes.start, fit.columns.modes.stop)
+    by_mode = indices.reshape(*model.mode_scales.shape, 2).swapaxes(0, 1)
+    log_odds = modes.log_odds(fit.lines, model.poles)
+    for mode, weights in enumerate(by_mode):
+        axes, spreads, _ = np.linalg.svd(fit.joint.factor[weights.ravel()], full_matrices=False)
+        distance = fit.joint.mean[weights.ravel()] @ axes / spreads
+        log_odds[mode] += distance @ distance / 2 + np.log(spreads).sum()
+    return log_odds + np.log(modes.ANOTHER_MODE * max(len(by_mode), 1))
+
+
+def separation(poles: Complex[np.ndarray, " k"], pole: complex) -> Float[np.ndarray, " k"]:
+    """From 0 to 1: the sine of the angle between the poles' responses."""
+    return abs(poles - pole) / abs(1 - poles * np.conj(pole))
+
+
+def _inner_products(
+    fit: Fit, poles: Complex[np.ndarray, " k"], channels: int
+) -> tuple[Float[np.ndarray, "channels k 2 2"], Float[np.ndarray, "channels*k*2 columns+2"]]:
+    grams, crosses = [], []
+    for block, rows in fit.blocks():
+        z = fit.lines.z[block]
+        pairs = pole_pairs(z, poles, fit.lines.axis.continuous)
+        columns = (fit.drive(block)[:channels, None, None] * pairs).view(float)
+        grams.append(np.einsum("ckin,ckjn->ckij", columns, columns))
+        crosses.append(columns.reshape(-1, 2 * len(z)) @ rows.view(float).T)
+    return np.sum(grams, axis=0), np.sum(crosses, axis=0)
+
+
+def _candidates(
+    fit: Fit, budget: int, finer: int
+) -> tuple[Complex[np.ndarray, " k"], Float[np.ndarray, " k"]]:
+    """Poles of every width across the band, and the area of moves that each stands for."""
+    lines, (lowest, highest) = fit.lines, fit.layout.band
+    axis, grid = lines.axis, lines.grid
+    lowest, highest = lowest or lines.spacing(np.zeros(1))[0], highest or 1.0
+    log_ratio = np.log(_WIDTH_RATIO)
+
+    rates = np.exp(np.arange(np.log(lowest / 4), np.log(3 * highest), log_ratio))
+    poles = [axis.to_z(-rates + 0j)]
+    if not axis.continuous:
+        poles.append(-poles[0][-5:].real + 0j)
+    outside = np.outer([lowest / 1.5, 1.15 * highest, 2 * highest], [1j - 0.05, 1j - 0.4]).ravel()
+    poles.append(axis.to_z(outside[axis.continuous | (outside.imag < np.pi)]))
+    cells = [np.full(sum(map(len, poles)), log_ratio)]
+
+    layers = max(int(np.log(len(grid) / 3 / _NARROWEST) / log_ratio) + 1, 1)
+    remaining = budget
+    for layer in reversed(range(-finer, layers)):
+        width = _NARROWEST * _WIDTH_RATIO**layer
+        stride = max(width, 0.5)
+        ranks = np.arange(stride / 2, max(len(grid) - 1, stride), stride)
+        frequency = np.interp(ranks, np.arange(len(grid)), grid)
+        widths = width * lines.spacing(frequency)
+        keep = np.flatnonzero(
+            (widths < 2 * frequency) & (frequency < np.pi + 1e300 * axis.continuous)
+        )
+        share = max(remaining // (layer + finer + 1), 1)
+        if len(keep) > share:
+            keep = keep[np.argsort(-_local_misfit(fit, frequency[keep], widths[keep]))[:share]]
+        remaining -= len(keep)
+        poles.append(axis.to_z(-widths[keep] + 1j * frequency[keep]))
+        cells.append(np.full(len(keep), log_ratio * stride / width))
+    return np.concatenate(poles), np.concatenate(cells)
+
+
+def _local_misfit(
+    fit: Fit, frequency: Float[np.ndarray, " k"], widths: Float[np.ndarray, " k"]
+) -> Float[np.ndarray, " k"]:
+    """A cheap stand-in for the evidence: how far each window's mean residual is from zero."""
+    lines = fit.lines
+    drive = fit.drive()[: len(lines.u)]
+    error = fit.residuals.error @ np.array([1, 1j]) * fit.whitener
+    reach = np.maximum(1.5 * widths, 0.6 * lines.spacing(frequency))
+    start, stop = np.searchsorted(lines.frequency, [frequency - reach, frequency + reach])
+
+    def window_sums(values: np.ndarray) -> np.ndarray:
+        running = np.pad(np.cumsum(values, axis=1), [(0, 0), (1, 0)])
+        return running[:, stop] - running[:, start]
+
+    energy = np.maximum(window_sums(abs(drive) ** 2), 1e-12)
+    return np.sum(abs(window_sums(drive.conj() * error)) ** 2 / energy, axis=0)

@@ -1,0 +1,57 @@
+"""Stray samples in a record's output, which the Fourier transform would smear over every line."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex, Float, Int
+from scipy import ndimage
+
+from hinfgp_jax.data import TimeData
+from hinfgp_jax.identification.model.fit import TRANSIENT_TAPS, Fit
+
+_NEIGHBORS = 101
+_LARGEST_SHARE = 0.05
+_MARGIN = 2.5  # standard deviations beyond the largest that Gaussian noise would give
+
+
+def repaired(
+    records: list[TimeData], output: int, fit: Fit, skipped: list[int]
+) -> tuple[list[TimeData], Int[np.ndarray, " spikes"]]:
+    """The records with each spike replaced by its prediction, and the spikes' joined indices.
+
+    `skipped` is how many samples the fit left off the start of each record. A periodic record is
+    left as it is, since its lines need not cover the spectrum.
+    """
+    lines = fit.lines
+    error = fit.residuals.error @ np.array([1, 1j])
+    result, found, offset = [], [], 0
+    for index, (record, skip) in enumerate(zip(records, skipped, strict=True)):
+        own = lines.experiment == index
+        y = np.array(record.y).reshape(len(record.y), -1)
+        if record.period is None and len(y) - skip > _NEIGHBORS:
+            sizes = _spike_sizes(error[own], fit.model.noise.variance[own], len(y) - skip)
+            y[skip:, output] -= lines.y_unit * sizes
+            found += list(offset + skip + np.flatnonzero(sizes))
+        result.append(eqx.tree_at(lambda record: record.y, record, y.reshape(record.y.shape)))
+        offset += len(y)
+    return result, np.array(found, int)
+
+
+def _spike_sizes(
+    error: Complex[np.ndarray, " lines"], variance: Float[np.ndarray, " lines"], samples: int
+) -> Float[np.ndarray, " samples"]:
+    """Matching pursuit on the residuals, weighted by the inverse of the noise's spectrum."""
+    echo = np.fft.irfft(np.append(0, 1 / variance), samples)
+    evidence = np.fft.irfft(np.append(0, error / variance), samples, norm="ortho")
+    # A local scale, since a burst of misfit is no spike.
+    spread = ndimage.median_filter(abs(evidence), _NEIGHBORS, mode="mirror") / 0.6745
+    limit = (np.sqrt(2 * np.log(samples)) + _MARGIN) * np.maximum(spread, np.sqrt(echo[0]) / 4)
+    limit[:TRANSIENT_TAPS] = np.inf
+    sizes = np.zeros(samples)
+    for _ in range(min(int(_LARGEST_SHARE * samples), 1000)):
+        worst = np.argmax(abs(evidence) / limit)
+        if abs(evidence[worst]) < limit[worst]:
+            break
+        size = evidence[worst] / echo[0]
+        sizes[worst] += size
+        evidence -= size * np.roll(echo, worst)
+    return sizes

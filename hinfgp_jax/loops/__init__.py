@@ -1,0 +1,1 @@
+"""Uncertain plants, the feedback loops around them, and their certificates."""

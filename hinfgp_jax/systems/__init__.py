@@ -1,0 +1,1 @@
+"""Known systems: time bases, rational functions, conversions and constrained parameters."""

@@ -1,0 +1,112 @@
+"""Reads python-control's and SciPy's systems as polynomial fractions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from hinfgp_jax._core.optional import is_instance
+
+Fraction = tuple[Float[np.ndarray, " zeros+1"], Float[np.ndarray, " poles+1"]]
+Points = Complex[np.ndarray, " n"]
+
+_TOLERANCE = 1e-6
+
+
+def is_foreign(value: Any) -> bool:
+    return is_instance(value, "control", "TransferFunction", "StateSpace") or _is_scipys(value)
+
+
+def _is_scipys(value: Any) -> bool:
+    return is_instance(value, "scipy.signal", "lti", "dlti")
+
+
+def foreign_dt(system: Any, partner: float | None) -> float:
+    """Both libraries let a system leave its period open, to take its partner's."""
+    if system.dt is True:
+        return partner or 1.0
+    if system.dt is None and not _is_scipys(system):
+        return 1.0 if partner is None else partner
+    return system.dt or 0.0
+
+
+def foreign_fraction(system: Any, dt: float, name: str) -> Fraction:
+    is_scipys = _is_scipys(system)
+    shape = (system.outputs, system.inputs) if is_scipys else (system.noutputs, system.ninputs)
+    if shape != (1, 1):
+        raise ValueError(f"{name} must have one input and one output, got shape {shape}")
+    if hasattr(system, "A"):
+        return _from_state_space(system.A, system.B, system.C, system.D.item(), dt, name)
+    if not is_scipys:
+        return system.num[0][0], system.den[0][0]
+    if not is_instance(system, "scipy.signal", "ZerosPolesGain"):
+        return system.num, system.den
+
+    def response(x: Points) -> Points:
+        top, bottom = (
+            np.prod(x[:, None] - roots, axis=1) for roots in (system.zeros, system.poles)
+        )
+        return system.gain * top / bottom
+
+    fraction = system.gain * _polynomial(system.zeros), _polynomial(system.poles)
+    return _faithful([fraction], response, system.poles, dt, name)
+
+
+def _from_state_space(a: Any, b: Any, c: Any, d: float, dt: float, name: str) -> Fraction:
+    if not len(a):
+        return np.array([d]), np.ones(1)
+    poles = np.linalg.eigvals(a)
+    den = _polynomial(poles)
+    # Markov parameters keep exact zeros and delays, but cancel when the poles span many decades.
+    markov, state = [d], b
+    for _ in poles:
+        markov.append((c @ state).item())
+        state = a @ state
+    # A difference of determinants copes with those, once B C is brought to the size of A.
+    balance = (np.linalg.norm(a) or 1.0) / (np.linalg.norm(b @ c) or 1.0)
+    difference = (_polynomial(np.linalg.eigvals(a - balance * b @ c)) - den) / balance + d * den
+
+    def response(x: Points) -> Points:
+        return np.array([(c @ np.linalg.solve(p * np.eye(len(a)) - a, b)).item() + d for p in x])
+
+    candidates = [(np.convolve(den, markov)[: len(den)], den), (difference, den)]
+    return _faithful(candidates, response, poles, dt, name)
+
+
+def _polynomial(roots: Points) -> Float[np.ndarray, " n+1"]:
+    """Takes each root as far as it can from the earlier ones, so partial products stay small."""
+    left, ordered = np.asarray(roots, complex), []
+    score = abs(left)
+    while len(left):
+        best = np.argmax(score)
+        ordered.append(left[best])
+        left, score = np.delete(left, best), np.delete(score * (len(ordered) > 1), best)
+        score = score + np.log(abs(left - ordered[-1]) + 1e-300)
+    return np.atleast_1d(np.poly(ordered)).real
+
+
+def _faithful(
+    candidates: list[Fraction],
+    response: Callable[[Points], Points],
+    poles: Points,
+    dt: float,
+    name: str,
+) -> Fraction:
+    """The first fraction that matches `response` beside every pole."""
+    if dt:
+        angles = np.append(np.linspace(0.05, 3.1, 16), np.angle(poles))
+        points = np.exp(1e-4 + 1j * angles)
+    else:
+        sizes = abs(poles[abs(poles) > 1e-12 * np.max(abs(poles), initial=0)])
+        points = np.outer(sizes if len(sizes) else [1.0], [0.3, 1, 3]).ravel() * (1e-4 + 1j)
+    with np.errstate(all="ignore"):
+        expected = response(points)
+        allowed = _TOLERANCE * (abs(expected) + np.median(abs(expected)))
+        for num, den in candidates:
+            if np.all(abs(np.polyval(num, points) / np.polyval(den, points) - expected) <= allowed):
+                return num, den
+    raise ValueError(
+        f"{name}, of order {len(poles)}, cannot be written as a fraction of polynomials to "
+        f"{_TOLERANCE:g} in float64. Reduce its order, or apply its factors one at a time."
+    )

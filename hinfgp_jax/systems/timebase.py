@@ -1,0 +1,75 @@
+"""Sampling periods, and the map between frequencies and the unit circle.
+
+Every process lives outside the unit disk. In discrete time `z = exp(j omega dt)`. In continuous
+time `z = (omega_ref + s) / (omega_ref - s)`, which keeps stability and every peak gain. The
+argument of `z` on the circle, from 0 to pi, is called the *angle*.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from hinfgp_jax._core.validation import checked, checked_scalar, is_traced
+
+# Frequencies computed as pi / dt may overshoot by a few roundings.
+_NYQUIST_SLACK = 1 + 1e-9
+
+
+def checked_dt(dt: Any) -> float:
+    if dt is None or is_traced(dt):
+        raise ValueError("dt must be a plain number: the sampling period, or 0 for continuous time")
+    checked_scalar("dt", dt, lambda x: x >= 0, "a sampling period, or 0 for continuous time")
+    return float(dt)
+
+
+def describe_dt(dt: float) -> str:
+    return f"dt={dt:g}" if dt else "dt=0 (continuous time)"
+
+
+def require_same_dt(**periods: float) -> None:
+    (first, first_dt), *others = periods.items()
+    for name, dt in others:
+        if not math.isclose(dt, first_dt, rel_tol=1e-9):
+            raise ValueError(
+                f"mixed time bases: {first} has {describe_dt(first_dt)} "
+                f"but {name} has {describe_dt(dt)}"
+            )
+
+
+def nyquist(dt: float) -> float:
+    return math.pi / dt if dt else math.inf
+
+
+def checked_omega(omega: Any, dt: float, name: str = "omega") -> Float[Array, "*shape"]:
+    limit = nyquist(dt)
+    return checked(
+        name,
+        omega,
+        lambda x: abs(x) <= limit * _NYQUIST_SLACK,
+        f"at most the Nyquist frequency pi/dt = {limit:g} rad/s (dt=0 means continuous time)",
+    )
+
+
+def to_angle(omega: ArrayLike, dt: float, omega_ref: ArrayLike) -> Float[Array, "*shape"]:
+    omega = jnp.asarray(omega)
+    return omega * dt if dt else 2 * jnp.arctan(omega / omega_ref)
+
+
+def to_omega(angle: ArrayLike, dt: float, omega_ref: ArrayLike) -> Float[Array, "*shape"]:
+    """In continuous time the angle pi gives a finite frequency, about `1e16 * omega_ref`."""
+    angle = jnp.asarray(angle)
+    return angle / dt if dt else jnp.tan(angle / 2) * omega_ref
+
+
+def on_circle(angle: ArrayLike) -> Complex[Array, "*shape"]:
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def bilinear(s: ArrayLike, omega_ref: ArrayLike) -> Complex[Array, "*shape"]:
+    """The image `z` of a point `s`."""
+    s = jnp.asarray(s, complex)
+    # s = omega_ref maps to infinity, where draws are finite but complex division is not.
+    return (omega_ref + s) / jnp.where(s == omega_ref, 1e-30 * s, omega_ref - s)

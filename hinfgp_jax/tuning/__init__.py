@@ -1,0 +1,1 @@
+"""Controllers that meet certified limits, and where to measure next."""

@@ -1,0 +1,123 @@
+"""What `tune` returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hinfgp_jax.certificates.result import Certificate
+from hinfgp_jax.controllers import _describe
+from hinfgp_jax.systems.lti import as_lti
+from hinfgp_jax.systems.parameters import hyperparameters
+from hinfgp_jax.tuning.requirements import Requirement
+
+
+@dataclass(frozen=True)
+class Outcome:
+    requirement: Requirement
+    certificate: Certificate
+    closest: float | None = None
+    """If it is not met: the best level that is certified at its risk, if there is one."""
+    instability: float | None = None
+    """If it is not met: the bound on instability alone."""
+
+    @property
+    def used(self) -> float:
+        """The share of the allowed risk."""
+        return float(self.certificate.probability) / self.requirement.risk
+
+    def summary(self) -> dict[str, Any]:
+        requirement, certificate = self.requirement, self.certificate
+        return {
+            "name": requirement.name,
+            "level": requirement.level,
+            "risk": requirement.risk,
+            "met": self.used <= 1,
+            "probability": float(certificate.probability),
+            "closest": self.closest,
+            "instability": self.instability,
+            "critical_frequency": float(certificate.critical_frequency),
+            "extrapolated": bool(certificate.extrapolated),
+            "reason": None if certificate.ok else certificate.reason,
+        }
+
+    def __str__(self) -> str:
+        requirement, certificate = self.requirement, self.certificate
+        text = requirement.name
+        if requirement.level is not None:
+            text += f" {'<=' if requirement.kind == 'peak' else '>='} {requirement.level:.4g}"
+        text += f" at risk {requirement.risk:g}: {'met' if self.used <= 1 else 'NOT MET'}, "
+        if not certificate.ok:
+            return text + f"no certificate. {certificate.reason}"
+        text += f"probability <= {certificate.probability:.3g}"
+        text += f", critical at {certificate.critical_frequency:.4g} rad/s"
+        text += ", outside the measured band" * bool(certificate.extrapolated)
+        if self.closest is not None:
+            return text + f"; it reaches {self.closest:.4g}"
+        if self.instability is not None and requirement.transfer is not None:
+            return text + f"; the bound on instability alone is {self.instability:.3g}"
+        return text
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Tuning:
+    """A tuned controller. Print it for a report.
+
+    Attributes:
+        controller: Of the structure that was given. Unless `feasible`, the closest attempt.
+        feasible: Whether the certificates show that every limit is met.
+        objective: The objective's name.
+        value: Its value. For a goal with a risk it is certified, and `None` if none can be.
+    """
+
+    controller: Any
+    feasible: bool
+    objective: str
+    value: float | None
+    _outcomes: tuple[Outcome, ...]
+    _least_values: tuple[float, ...]
+
+    @property
+    def certificates(self) -> tuple[Certificate, ...]:
+        """One for each limit that has a risk, in order, then the objective's if it has one."""
+        return tuple(outcome.certificate for outcome in self._outcomes)
+
+    @property
+    def certificate(self) -> Certificate:
+        """The first of `certificates`."""
+        return self.certificates[0]
+
+    def summary(self) -> dict[str, Any]:
+        """The result as plain numbers, lists and strings, ready for JSON."""
+        lti = as_lti(self.controller, None, "controller")
+        parameters = {name: float(x) for name, x in hyperparameters(self.controller).items()}
+        return {
+            "feasible": self.feasible,
+            "objective": self.objective,
+            "value": self.value,
+            "controller": {
+                "description": _describe(self.controller),
+                "parameters": parameters,
+                "num": np.asarray(lti.num).tolist(),
+                "den": np.asarray(lti.den).tolist(),
+                "dt": lti.dt,
+            },
+            "limits": [outcome.summary() for outcome in self._outcomes],
+            "limit_functions": [x if math.isfinite(x) else None for x in self._least_values],
+        }
+
+    def __str__(self) -> str:
+        verdict = "Every limit is met."
+        if not self.feasible:
+            verdict = "No controller was found that meets every limit. This one came closest."
+        value = "none is certified" if self.value is None else f"{self.value:.5g}"
+        lines = [verdict, f"controller: {_describe(self.controller)}", f"{self.objective}: {value}"]
+        lines += map(str, self._outcomes)
+        for index, least in enumerate(self._least_values):
+            met = "met" if least >= 0 else "NOT MET"
+            lines.append(f"limit function {index + 1}: {met}, least value {least:.3g}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"Tuning({_describe(self.controller)}, feasible={self.feasible})"
