@@ -3,7 +3,9 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Complex, Float
+from numpy.typing import ArrayLike
 
 from hinfgp_jax._core.validation import checked, checked_count
 from hinfgp_jax.systems.timebase import checked_dt, checked_omega, describe_dt
@@ -63,15 +65,19 @@ class FrequencyData(eqx.Module):
 class TimeData(eqx.Module):
     """One experiment's input and output. Pass a list of them for several experiments.
 
-    The initial state and constant offsets of both signals are taken as unknown.
+    Constant offsets of all signals are taken as unknown.
 
     Args:
         u: The input, shaped `(samples,)` or `(samples, inputs)`.
         y: The output, shaped `(samples,)` or `(samples, outputs)`.
         variance: Of white output noise: one number, one per output, or `None` to learn it.
-        dt: The sampling period.
-        period: Samples per period, if the record holds whole periods in steady state. A record
-            that starts and ends at rest counts as one period.
+        dt: The sampling period in seconds.
+        period: Samples per period, if the record holds whole periods in steady state.
+        reference: The set point of a record taken under feedback, shaped like `y`.
+        at_rest: Whether the plant was in equilibrium before the first sample, as in a step or
+            hammer test. With `None`, `identify` judges that from the record.
+        input_before: The input that held the plant at rest, if the first sample of `u` already
+            differs from it: one number, or one per input. It implies `at_rest`.
     """
 
     u: Float[Array, "samples *inputs"]
@@ -79,9 +85,21 @@ class TimeData(eqx.Module):
     variance: Float[Array, "..."] | None
     dt: float = eqx.field(static=True)
     period: int | None = eqx.field(static=True)
+    reference: Float[Array, "samples *outputs"] | None
+    at_rest: bool | None = eqx.field(static=True)
+    input_before: Float[Array, "..."] | None
 
     def __init__(
-        self, u: Any, y: Any, variance: Any = None, dt: float = 1.0, *, period: int | None = None
+        self,
+        u: ArrayLike,
+        y: ArrayLike,
+        variance: ArrayLike | None = None,
+        dt: float = 1.0,
+        *,
+        period: int | None = None,
+        reference: ArrayLike | None = None,
+        at_rest: bool | None = None,
+        input_before: ArrayLike | None = None,
     ) -> None:
         self.dt = checked_dt(dt)
         if self.dt == 0:
@@ -103,9 +121,27 @@ class TimeData(eqx.Module):
         self.period = None if period is None else checked_count("period", period, least=2)
         if self.period and samples % self.period:
             raise ValueError(f"period must divide the record's {samples} samples, got {period}")
+        self.reference = None if reference is None else checked("reference", reference)
+        if self.reference is not None:
+            alike = [(samples,), (samples, 1)] if self.y.size == samples else [self.y.shape]
+            _require_shape("reference", self.reference, *alike)
+        self.at_rest = _checked_rest(at_rest, input_before)
+        self.input_before = None if input_before is None else checked("input_before", input_before)
+        if self.input_before is not None:
+            _require_shape("input_before", self.input_before, (), self.u.shape[1:] or (1,))
 
     def __repr__(self) -> str:
         return f"TimeData(u {self.u.shape}, y {self.y.shape}, {describe_dt(self.dt)})"
+
+
+def _checked_rest(at_rest: bool | None, input_before: ArrayLike | None) -> bool | None:
+    if not isinstance(at_rest, bool | np.bool_ | None):
+        raise ValueError(f"at_rest must be True, False or None, got {at_rest!r}")
+    if input_before is None:
+        return None if at_rest is None else bool(at_rest)
+    if at_rest is not None and not at_rest:
+        raise ValueError("input_before says that the plant was at rest, but at_rest is False")
+    return True
 
 
 def _require_same_length(**arrays: Array) -> None:
