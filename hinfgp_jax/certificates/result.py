@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hinfgp_jax._core.validation import is_traced
+from hinfgp_jax.process.caveats import DOUBTS
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.systems.timebase import to_omega
+from hinfgp_jax.systems.timebase import to_angle, to_omega
 
 LOG_TINY = math.log(1e-300)
 """No probability below this is claimed, so bounds below it need no accuracy."""
 LOG_ZERO = -1e30
 """Stands for log(0), whose differences and gradients would be NaN."""
+_BAND_ROUNDING = np.array([1 - 1e-9, 1 + 1e-9])
 
 
 class Status(enum.IntEnum):
@@ -31,6 +33,14 @@ class Status(enum.IntEnum):
     EMPTY_REGION = 5
     NOMINALLY_UNSTABLE = 6
     STABILITY_UNRESOLVED = 7
+    LOW_GAIN_BELOW_BAND = 8
+    # One for each of a model's doubts, in their order.
+    RISING_AT_HIGH_EDGE = 9
+    RISING_AT_LOW_EDGE = 10
+    UNSTABLE_DATA = 11
+    FEEDBACK_IN_DATA = 12
+    EXPERIMENTS_DISAGREE = 13
+    ONLY_A_FACTOR = 14
 
     @property
     def message(self) -> str:
@@ -61,7 +71,49 @@ _MESSAGES = {
     Status.STABILITY_UNRESOLVED: (
         "The mean loop is too near the edge of stability, or too intricate, to judge."
     ),
+    Status.LOW_GAIN_BELOW_BAND: (
+        "The plant has an integrator, a slow pole or a soft suspension below the measured band, "
+        "and this loop has too little gain there to hold for each. Measure at lower frequencies, "
+        "or raise the loop's gain there."
+    ),
+    Status.RISING_AT_HIGH_EDGE: (
+        'The model has the doubt "high-edge": its gain is still rising at the highest measured '
+        "frequency, so nothing limits it above. Measure higher, or bound a gain within the band."
+    ),
+    Status.RISING_AT_LOW_EDGE: (
+        'The model has the doubt "low-edge": its gain is still rising at the lowest measured '
+        "frequency, so no stable model holds below. For a loop, take the result's .plant and leave "
+        "integrators to identify. Otherwise measure lower, or bound a gain within the band."
+    ),
+    Status.UNSTABLE_DATA: (
+        'The model has the doubt "unstable": the data contradict it. If the plant is unstable, '
+        "give identify unstable_poles or the controller that was running. Otherwise check the "
+        "sign of the phase and the order of the channels."
+    ),
+    Status.FEEDBACK_IN_DATA: (
+        'The model has the doubt "feedback": its record was taken in closed loop, which biases '
+        "it. Give identify the controller that was running, or the set point as the record's "
+        "reference, and excite the loop from outside."
+    ),
+    Status.EXPERIMENTS_DISAGREE: (
+        'The model has the doubt "disagreement": its experiments are not of one plant. Identify '
+        "each by itself, and certify the controller on every model."
+    ),
+    Status.ONLY_A_FACTOR: (
+        'The model has the doubt "factor": it is only a stable factor of the plant. Take the '
+        "result's .plant in place of its .posterior."
+    ),
 }
+
+
+def doubt_status(gp: GP, edges: Float[Array, " 2"]) -> Int[Array, ""]:
+    """What the model's doubts say of a claim between two angles."""
+    if gp.caveats is None or gp.band is None:
+        return jnp.array(Status.OK.value)
+    low, high = to_angle(gp.band * _BAND_ROUNDING, gp.dt, gp.omega_ref)
+    matters = jnp.ones(len(DOUBTS), bool).at[:2].set([edges[1] > high, edges[0] < low])
+    statuses = Status.RISING_AT_HIGH_EDGE.value + jnp.arange(len(DOUBTS))
+    return jnp.max(jnp.where(gp.caveats.flags & matters, statuses, Status.OK.value))
 
 
 class Certificate(eqx.Module):
@@ -158,7 +210,7 @@ class Bound(NamedTuple):
 
         angle = jnp.nan_to_num(self.critical_angle)
         omega = jax.lax.stop_gradient(to_omega(angle, gp.dt, gp.omega_ref))
-        low, high = (0, jnp.inf) if gp.band is None else gp.band * jnp.array([1 - 1e-9, 1 + 1e-9])
+        low, high = (0, jnp.inf) if gp.band is None else gp.band * _BAND_ROUNDING
         return Certificate(
             probability=jnp.where(ok, jnp.exp(jnp.clip(self.log_claim, LOG_TINY, 0)), 1.0),
             log_bound=or_at_least(0.0, self.log_total),

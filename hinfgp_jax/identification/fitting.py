@@ -15,9 +15,9 @@ from tqdm import tqdm
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.validation import checked_count, is_traced
 from hinfgp_jax.data import FrequencyData
+from hinfgp_jax.data.experiments import Data
 from hinfgp_jax.kernels.conditions import check_users_kernels
 from hinfgp_jax.process import evidence
-from hinfgp_jax.process.evidence import Data
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.parameters import Parameter, format_value, partition
 

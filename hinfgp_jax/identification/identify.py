@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from hinfgp_jax._core.validation import is_traced, require_float64
 from hinfgp_jax.data import FrequencyData, TimeData
+from hinfgp_jax.data.experiments import as_experiments
 from hinfgp_jax.identification import diagnostics
 from hinfgp_jax.identification.averaging import posterior
 from hinfgp_jax.identification.model.delay import rough_delays
@@ -21,7 +22,6 @@ from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
 from hinfgp_jax.identification.search.greedy import Outcome, Report, search
 from hinfgp_jax.identification.search.scan import separation
 from hinfgp_jax.identification.search.spikes import repaired
-from hinfgp_jax.process.evidence import as_experiments
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.timebase import require_same_dt

@@ -33,6 +33,7 @@ from hinfgp_jax.kernels.base import Filtered
 from hinfgp_jax.loops.loop import Loop, close_loop
 from hinfgp_jax.loops.nyquist import Nominal, nominal_stability
 from hinfgp_jax.loops.peaks import PeakLimit, Transfer, disk_transfer, named_transfer
+from hinfgp_jax.loops.slow_poles import worst_peak
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 from hinfgp_jax.systems.timebase import on_circle
@@ -64,7 +65,7 @@ def small_gain_bound(
     nominal = nominal_stability(loop)
     region = QuadricRegion(_relative_error(loop, nominal.poles), GainLimit(jnp.ones(())))
     return with_retry(
-        lambda accuracy: _conclude(loop.gp, nominal, _integrate(region, accuracy)),
+        lambda accuracy: _conclude(loop, nominal, _integrate(region, accuracy)),
         Accuracy(rtol, max_panels),
     )
 
@@ -149,11 +150,12 @@ def certify_loop(
 
     def compute(accuracy: Accuracy) -> tuple[Certificate, Array]:
         # A curve can go round a forbidden disk without entering it, and is then unstable.
-        bounds = [run(_ray, loop, nominal.poles, accuracy)]
-        if limit is not None:
-            region = band_region(loop.gp, PeakLimit(loop, *limit, nominal.poles), band)
-            bounds.insert(0, run(_integrate, region, accuracy))
-        return run(_conclude, loop.gp, nominal, *bounds)
+        unstable = run(_ray, loop, nominal.poles, accuracy)
+        if limit is None:
+            return run(_conclude, loop, nominal, unstable)
+        region = band_region(loop.gp, PeakLimit(loop, *limit, nominal.poles), band)
+        peaked = run(_integrate, region, accuracy), *limit, region.edges()
+        return run(_conclude, loop, nominal, unstable, peaked)
 
     return with_retry(compute, accuracy)
 
@@ -186,10 +188,20 @@ def _ray(loop: Loop, poles: Poles, accuracy: Accuracy) -> Bound:
 
 @jit
 def _conclude(
-    gp: GP, nominal: Nominal, bound: Bound, other: Bound | None = None
+    loop: Loop,
+    nominal: Nominal,
+    bound: Bound,
+    peaked: tuple[Bound, Transfer, Scalar, Array] | None = None,
 ) -> tuple[Certificate, Array]:
-    bound = nominal.judge(bound if other is None else bound.union(other))
-    return bound.certificate(gp), bound.status
+    transfer, peak, edges = None, jnp.ones(()), jnp.zeros(2)
+    if peaked is not None:
+        other, transfer, peak, edges = peaked
+        bound = other.union(bound)
+    if loop.plant.order:
+        below_band = worst_peak(loop, nominal.poles, transfer, edges)
+        bound = bound.refused_if(below_band > peak, Status.LOW_GAIN_BELOW_BAND)
+    bound = nominal.judge(bound)
+    return bound.certificate(loop.gp), bound.status
 
 
 @jit
@@ -218,4 +230,7 @@ def _least_peak(
     first, last = region.edges()
     gains = jax.vmap(mean_gain)(on_circle(jnp.linspace(first, last, 64)))
     peak, status = least_level(bound_at, risk, stop_gradient(1.2 * jnp.max(gains)) + 1e-60)
+    if limit.loop.plant.order:
+        below_band = worst_peak(limit.loop, limit.closed_loop_poles, limit.transfer, region.edges())
+        peak = jnp.maximum(peak, below_band)
     return peak, jnp.where(hopeless, unstable.status, status)

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax.certificates.regions.constraints import checked_gp
 from hinfgp_jax.controllers import _with_dt
+from hinfgp_jax.loops.plant import Plant, as_plant, fraction, proper
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import Point
-from hinfgp_jax.systems.lti import LTI, Rational, as_lti
+from hinfgp_jax.systems.lti import Rational
 
 FUNCTIONS = ("S", "T", "KS", "GS")
 
@@ -19,48 +20,22 @@ Affine = Complex[Array, " 2"]
 """`[a, b]` stands for `a + b f`, where `f` is the value of the GP."""
 
 
-class UncertainPlant(eqx.Module):
-    """A known system, which may be unstable, with a GP error.
-
-    Give one of `additive`, for `nominal + error`, and `multiplicative`, for
-    `nominal * (1 + error)`. With a stable `nominal`, those expressions are GPs and serve as well.
-    """
-
-    nominal: LTI
-    error: GP
-    multiplicative: bool = eqx.field(static=True)
-
-    def __init__(
-        self, nominal: Any, *, additive: GP | None = None, multiplicative: GP | None = None
-    ) -> None:
-        if (additive is None) == (multiplicative is None):
-            raise ValueError("give exactly one of additive and multiplicative")
-        self.multiplicative = additive is None
-        self.error = checked_gp(multiplicative if additive is None else additive, "the error")
-        self.nominal = _proper(nominal, self.error.dt, "nominal")
+class Loop(eqx.Module):
+    plant: Plant
+    controller: Rational
 
     @property
-    def dt(self) -> float:
-        return self.error.dt
+    def gp(self) -> GP:
+        return self.plant.gp
 
-
-class Loop(eqx.Module):
-    gp: GP
-    controller: Rational
-    nominal: Rational | None
-    multiplicative: bool = eqx.field(static=True)
-
-    def plant_fraction(self, z: Point) -> tuple[Affine, Point]:
-        if self.nominal is None:
-            return jnp.array([0, 1], complex), jnp.ones((), complex)
-        num, den = self.nominal.fraction(z)
-        return jnp.stack([num, num if self.multiplicative else den]), den
+    def numerators_with_leeway(self, z: Point) -> Complex[Array, "4 3"]:
+        """As `numerators`, and then the gain on the `δ` of the plant's slow poles."""
+        (num, den), (top, bottom) = self.controller.fraction(z), fraction(self.plant, z)
+        return jnp.stack([den * bottom, num * top, num * bottom, den * top])
 
     def numerators(self, z: Point) -> Complex[Array, "4 2"]:
         """Of the closed-loop `FUNCTIONS`. The first two add up to their common denominator."""
-        (num, den), (plant_num, plant_den) = self.controller.fraction(z), self.plant_fraction(z)
-        known = jnp.array([1, 0]) * plant_den
-        return jnp.stack([den * known, num * plant_num, num * known, den * plant_num])
+        return self.numerators_with_leeway(z)[:, :2]
 
     def characteristic(self, z: Point) -> Affine:
         """Its zeros are the closed-loop poles, cancelled ones included."""
@@ -73,7 +48,12 @@ class Loop(eqx.Module):
     @property
     def order(self) -> int:
         """The degree of the polynomials in `characteristic`."""
-        return sum(len(x.lti.den) - 1 for x in (self.controller, self.nominal) if x is not None)
+        return len(self.controller.lti.den) - 1 + self.plant.order
+
+    @property
+    def half_turns(self) -> Float[Array, ""]:
+        """That a stable loop's characteristic makes about 0, as the angle goes from 0 to pi."""
+        return self.order - self.plant.cancelled
 
     def coefficient_sizes(self) -> Float[Array, " 2"]:
         """Rounding leaves about `eps` times this in `characteristic`, however small it is.
@@ -82,43 +62,31 @@ class Loop(eqx.Module):
         """
         if not self.gp.dt:
             return jnp.zeros(2)
-        controller, nominal = jax.tree.map(abs, (self.controller, self.nominal))
-        sizes = Loop(self.gp, controller, nominal, self.multiplicative)
+        plant = Plant(self.gp, abs(self.plant.coefficients), self.plant.cancelled)
+        sizes = Loop(plant, jax.tree.map(abs, self.controller))
         return sizes.characteristic(jnp.ones((), complex)).real
 
 
 def plant_gp(plant: Any) -> GP:
-    return plant.error if isinstance(plant, UncertainPlant) else checked_gp(plant, "plant")
+    return as_plant(plant).gp
 
 
 def close_loop(plant: Any, controller: Any) -> Loop:
-    gp = plant_gp(plant)
-    lti = _proper(_with_dt(controller, gp.dt), gp.dt, "controller")
+    plant = as_plant(plant)
+    gp = plant.gp
+    lti = proper(_with_dt(controller, gp.dt), gp.dt, "controller")
     # One shape, whichever leading coefficients happen to be 0, saves compiling again.
-    lti = eqx.tree_at(lambda x: x.num, lti, jnp.pad(lti.num, (len(lti.den) - len(lti.num), 0)))
-    if isinstance(plant, UncertainPlant):
-        return Loop(
-            gp,
-            _balanced(lti, gp.omega_ref),
-            _balanced(plant.nominal, gp.omega_ref),
-            plant.multiplicative,
-        )
-    return Loop(gp, _balanced(lti, gp.omega_ref), None, False)
+    both = polynomials.stacked(lti.num, lti.den)
+    num, den = _balanced(both, lti.den, gp.omega_ref, not gp.dt)
+    known = _balanced(plant.coefficients, plant.coefficients[1, 0], gp.omega_ref, not gp.dt)
+    lti = eqx.tree_at(lambda x: (x.num, x.den), lti, (num, den))
+    return Loop(Plant(gp, known, plant.cancelled), Rational(lti, gp.omega_ref))
 
 
 @eqx.filter_jit
-def _balanced(lti: LTI, omega_ref: Float[Array, ""]) -> Rational:
-    """Scaled by a power of 2, so that its denominator is of size 1 at most."""
-    size = jnp.max(abs(lti.den) * (1 if lti.dt else omega_ref ** -jnp.arange(len(lti.den))))
-    scale = jnp.ldexp(1.0, -jnp.frexp(jax.lax.stop_gradient(size))[1])
-    return Rational(jax.tree.map(lambda x: scale * x, lti), omega_ref)
-
-
-def _proper(system: Any, dt: float, name: str) -> LTI:
-    lti = as_lti(system, dt, name)
-    if len(lti.num) > len(lti.den):
-        remedy = "it is not causal" if dt else "give its derivative a low-pass filter"
-        raise ValueError(
-            f"{name} must be proper, but its numerator has the higher degree: {remedy}"
-        )
-    return lti
+def _balanced(
+    coefficients: Array, den: Float[Array, " order+1"], omega_ref: Array, continuous: bool
+) -> Array:
+    """Scaled by a power of 2, so that `den` among them is of size 1 at most."""
+    size = jnp.max(abs(den) * (omega_ref ** -jnp.arange(len(den)) if continuous else 1))
+    return coefficients * jnp.ldexp(1.0, -jnp.frexp(jax.lax.stop_gradient(size))[1])

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax.certificates.quadrature.gradients import stop_gradient
 from hinfgp_jax.certificates.quadrature.integrator import seed_panels
-from hinfgp_jax.certificates.result import Bound, Status
+from hinfgp_jax.certificates.result import Bound, Status, doubt_status
 from hinfgp_jax.kernels.base import with_slope
 from hinfgp_jax.loops.loop import Loop
 from hinfgp_jax.process.moments import EPS
@@ -68,13 +68,16 @@ def nominal_stability(loop: Loop) -> Nominal:
     loop = stop_gradient(loop)
     open_poles = loop.gp._poles()
     mean_poles = open_poles[:0] if loop.gp.mean is None else loop.gp.mean.poles()
-    seeds, count = seed_panels(jnp.array([0, jnp.pi]), open_poles)
+    edges = jnp.array([0, jnp.pi])
+    seeds, count = seed_panels(edges, open_poles)
     start = _Walk(
         stack=jnp.pad(seeds, ((0, 2 * _BATCH * _MAX_DEPTH), (0, 0))),
         height=count,
         phase=jnp.zeros(()),
         roots=jnp.full(_SPARE_FEATURES + 2 * (len(mean_poles) + loop.order), 1j),
-        status=jnp.where(jnp.all(abs(open_poles) < 1), Status.OK.value, Status.INVALID_INPUT.value),
+        status=jnp.where(
+            jnp.all(abs(open_poles) < 1), doubt_status(loop.gp, edges), Status.INVALID_INPUT.value
+        ),
         rounds=jnp.array(0),
     )
     end = jax.lax.while_loop(
@@ -84,7 +87,7 @@ def nominal_stability(loop: Loop) -> Nominal:
     )
     widths = abs(end.roots.imag)
     verdict = jnp.select(
-        [end.status != Status.OK.value, abs(end.phase / jnp.pi - loop.order) > 0.25],
+        [end.status != Status.OK.value, abs(end.phase / jnp.pi - loop.half_turns) > 0.25],
         [end.status, Status.NOMINALLY_UNSTABLE.value],
         jnp.where(widths[-1] < _SHARP, Status.STABILITY_UNRESOLVED.value, Status.OK.value),
     )

@@ -9,10 +9,10 @@ from jaxtyping import Complex, Float
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.validation import checked_positive, checked_probability
 from hinfgp_jax.data import FrequencyData
+from hinfgp_jax.data.experiments import as_experiments
 from hinfgp_jax.loops.loop import Loop, close_loop
 from hinfgp_jax.plots import canvas
 from hinfgp_jax.plots.canvas import DANGER, Axes
-from hinfgp_jax.process.evidence import as_experiments
 from hinfgp_jax.process.frequencies import Band, checked_band, hertz, resolving_grid, usual_band
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix

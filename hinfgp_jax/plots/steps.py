@@ -77,13 +77,13 @@ def _simulate(
     impulses = np.fft.irfft(values)[:, :steps] * np.exp(log_radius * np.arange(steps))
 
     num, den = _sampled(loop.controller, period)
-    known, known_den = ([0.0], [1.0]) if loop.nominal is None else _sampled(loop.nominal, period)
-    factor = known if loop.multiplicative else known_den
-    outputs = []
+    known = np.asarray(loop.plant.coefficients)[:, :2]
+    known = known if gp.dt else known @ _tustin(loop.plant.order, period)
+    add, outputs = np.polynomial.polynomial.polyadd, []
     for impulse in impulses:
-        plant = np.polynomial.polynomial.polyadd(known, np.convolve(factor, impulse))
-        forward = np.convolve(num, plant)
-        characteristic = np.polynomial.polynomial.polyadd(np.convolve(den, known_den), forward)
+        top, bottom = (add(constant, np.convolve(gain, impulse)) for constant, gain in known)
+        forward = np.convolve(num, top)
+        characteristic = add(np.convolve(den, bottom), forward)
         outputs.append(scipy.signal.lfilter(forward, characteristic, np.ones(steps)))
     return np.where(np.abs(outputs) < 1e100, outputs, np.nan)
 
@@ -99,10 +99,7 @@ def _settling_time(loop: Loop) -> float:
     """Some periods of the lowest frequency at which the mean loop stops following."""
     gp = loop.gp
     omega = resolving_grid(gp, whole_band(gp), canvas.POINTS)
-    plant = np.asarray(gp.response(omega))
-    if loop.nominal is not None:
-        known = np.asarray(loop.nominal.lti.response(omega))
-        plant = known * (1 + plant) if loop.multiplicative else known + plant
+    plant = np.asarray(loop.plant.response(omega))
     sensitivity = 1 / (1 + np.asarray(loop.controller.lti.response(omega)) * plant)
     change = abs(sensitivity - sensitivity[0])
     return 12 / omega[np.argmax(change >= 0.4 * change.max())]

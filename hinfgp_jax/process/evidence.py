@@ -3,12 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from hinfgp_jax._core.compiling import jit
-from hinfgp_jax._core.optional import is_instance
 from hinfgp_jax.data import FrequencyData, TimeData
+from hinfgp_jax.data.experiments import Data, as_experiments
 from hinfgp_jax.process.conditioning import condition
 from hinfgp_jax.process.likelihood import log_likelihood, with_learned_noise
 from hinfgp_jax.process.observations import Observations, from_record, from_sweep
@@ -19,26 +18,7 @@ from hinfgp_jax.systems.timebase import require_same_dt
 if TYPE_CHECKING:
     from hinfgp_jax.process.gp import GP
 
-Data = FrequencyData | TimeData
 _MAX_STRICT_POINTS = 4000
-
-
-def as_experiments(data: Any) -> tuple[Data, ...]:
-    """One or several data sets, python-control's `FrequencyResponseData` among them."""
-    experiments = tuple(map(_as_data, data if isinstance(data, list | tuple) else [data]))
-    if not experiments:
-        raise ValueError("data is an empty list")
-    return experiments
-
-
-def _as_data(data: Any) -> Data:
-    if is_instance(data, "control", "FrequencyResponseData"):
-        response = np.moveaxis(data.frdata, -1, 0)
-        response = response[:, 0, 0] if response.shape[1:] == (1, 1) else response
-        return FrequencyData(data.omega, response, dt=float(data.dt or 0))
-    if not isinstance(data, Data):
-        raise ValueError(f"data must be FrequencyData or TimeData, got {type(data).__name__}")
-    return data
 
 
 def checked_experiments(gp: "GP", data: Any, estimator: str) -> tuple[Data, ...]:

@@ -20,6 +20,7 @@ from hinfgp_jax._core.validation import (
 from hinfgp_jax.kernels.base import AbstractFeatureKernel, AbstractKernel, Filtered
 from hinfgp_jax.kernels.conditions import check_users_kernels
 from hinfgp_jax.process import evidence
+from hinfgp_jax.process.caveats import Caveats, Doubt, checked_doubts
 from hinfgp_jax.process.confidence import ConfidenceRegion, exact_ellipse, markov_disk
 from hinfgp_jax.process.posterior import PosteriorMean, Reweighted
 from hinfgp_jax.process.sampling import real_factor
@@ -58,6 +59,7 @@ class GP(eqx.Module):
     omega_ref: Float[Array, ""]
     band: Float[Array, " 2"] | None
     dt: float = eqx.field(static=True)
+    caveats: Caveats | None
 
     # NumPy arrays on the left of an operator defer to the GP.
     __array_ufunc__ = None
@@ -75,7 +77,7 @@ class GP(eqx.Module):
         self.kernel = _with_time_base(kernel, self.dt, self.omega_ref)
         mean = mean.lti if isinstance(mean, Rational) else mean
         self.mean = None if mean is None else stable_system(mean, self.dt, self.omega_ref, "mean")
-        self.band = None
+        self.band, self.caveats = None, None
         check_users_kernels(self.kernel)
 
     @classmethod
@@ -102,6 +104,29 @@ class GP(eqx.Module):
             mean=PosteriorMean(None, prior.kernel, weights),
             band=None if band is None else jnp.asarray(band, float),
         )
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """The names of what `identify` found that voids certificates on this model."""
+        return () if self.caveats is None else self.caveats.doubts
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What `identify` warned of, in plain sentences."""
+        return () if self.caveats is None else self.caveats.warnings
+
+    def overrule(self, *doubts: Doubt) -> "GP":
+        """Drops doubts, on your word that they are unfounded.
+
+        Args:
+            doubts: Names from `.doubts`.
+
+        Returns:
+            The same model, with a warning in place of each.
+        """
+        if not checked_doubts(doubts):
+            raise ValueError(f"name the doubts to overrule; this model has {list(self.doubts)}")
+        return self._replace(caveats=self.caveats and self.caveats.overruled(doubts))
 
     def response(self, omega: Any) -> Complex[Array, "*shape"]:
         """The mean frequency response."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax._core.validation import checked, checked_scalar, is_traced
+from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 from hinfgp_jax.systems.conversions import foreign_dt, foreign_fraction, is_foreign
 from hinfgp_jax.systems.roots import enclose_roots
@@ -128,14 +129,8 @@ class Rational(AbstractSystem):
         lti = self.lti
         if lti.dt:
             return jnp.polyval(lti.num, z), jnp.polyval(lti.den, z)
-        length = max(len(lti.num), len(lti.den))
-        both = jnp.stack([jnp.pad(x, (length - len(x), 0)) for x in (lti.num, lti.den)], axis=1)
-        # Horner's rule in s = top / bottom, with the fractions cleared.
-        top, bottom = (z - 1) / 2, (z + 1) / (2 * self.omega_ref)
-        value, power = both[0] + 0 * z, bottom
-        for coefficients in both[1:]:
-            value, power = value * top + coefficients * power, power * bottom
-        return value[0], value[1]
+        num, den = polynomials.evaluate(polynomials.stacked(lti.num, lti.den), z, 0, self.omega_ref)
+        return num, den
 
     def __call__(self, z: Point) -> Point:
         num, den = self.fraction(z)

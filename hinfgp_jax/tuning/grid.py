@@ -13,9 +13,10 @@ from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax.loops.loop import Loop
 from hinfgp_jax.loops.nyquist import nominal_stability
+from hinfgp_jax.loops.plant import fraction, value_and_slope
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.base import Point
-from hinfgp_jax.systems.timebase import on_circle
+from hinfgp_jax.systems.timebase import bilinear, on_circle
 from hinfgp_jax.tuning.compiling import run_seldom
 
 _CHUNK, _MOST_POINTS = 1024, 8192
@@ -55,7 +56,10 @@ def from_position(position: Any) -> Any:
 
 def survey(loop: Loop, features: Complex[np.ndarray, " features"]) -> Survey:
     """`features` are further poles or zeros to resolve."""
-    known = [] if loop.nominal is None else [loop.nominal.poles()]
+    rows = np.asarray(loop.plant.coefficients)[:, :2].reshape(4, -1)
+    known = [np.roots(row) for row in rows]
+    if not loop.gp.dt:
+        known = [bilinear(roots, loop.gp.omega_ref) for roots in known]
     poles = np.concatenate(
         [np.asarray(x) for x in (run_seldom(GP._poles, loop.gp), features, *known)]
     )
@@ -117,15 +121,16 @@ def _evaluate(loop: Loop, angles: np.ndarray) -> _Values:
 
 def _on_chunk(loop: Loop, angles: Float[Array, " chunk"]) -> _Values:
     def at(z: Point) -> _Values:
-        gp, ((known, gain), den) = loop.gp, loop.plant_fraction(z)
+        gp = loop.gp
         mean, variance = gp._mean_at(z), gp._variance_at(z)
+        response, gain = value_and_slope(fraction(loop.plant, z), mean)
         constant, slope = loop.characteristic(z)
         return _Values(
             mean=mean,
             variance=variance,
             complementary=gp._complementary_at(z),
-            response=(known + gain * mean) / den,
-            std=abs(gain / den) * jnp.sqrt(variance),
+            response=response,
+            std=abs(gain) * jnp.sqrt(variance),
             closed=(constant + slope * mean) / (abs(constant) + abs(slope * mean)),
         )
 

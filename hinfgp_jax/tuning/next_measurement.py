@@ -18,6 +18,7 @@ from hinfgp_jax.certificates.result import Status
 from hinfgp_jax.loops.loop import Loop, close_loop
 from hinfgp_jax.loops.nyquist import nominal_stability
 from hinfgp_jax.loops.peaks import Transfer
+from hinfgp_jax.loops.plant import fraction, value_and_slope
 from hinfgp_jax.process.moments import real_covariance, spread
 from hinfgp_jax.systems.timebase import checked_omega, on_circle, to_angle, to_omega
 from hinfgp_jax.tuning import surrogate
@@ -165,8 +166,9 @@ def _covariances(
     joint = real_covariance(kernel(points, candidates), kernel.complementary(points, candidates))
     cross, mutual = jnp.split(joint.transpose(1, 0, 3, 2), [len(watched)])
     cross = jnp.einsum("wi,wimj->wmj", jnp.stack([directions.real, directions.imag], 1), cross)
-    numerator, den = jax.vmap(loop.plant_fraction)(candidates)
-    return cross, mutual, abs(den) ** 2 / (abs(numerator[:, 1]) ** 2 + 1e-200)
+    terms = jax.vmap(lambda z: fraction(loop.plant, z))(candidates)
+    _, gain = value_and_slope(terms, jax.vmap(loop.gp._mean_at)(candidates))
+    return cross, mutual, jnp.nan_to_num(1 / (abs(gain) ** 2 + 1e-200))
 
 
 def _choose(

@@ -97,7 +97,7 @@ class Program(eqx.Module):
             room = jnp.asarray(function(self.structure.build(variables.raw)), float)
             rows.append(room.ravel() + variables.excess_peak - self.slack)
         gain = loop.numerators[:, 1, 0] / loop.numerators[:, 0, 0]
-        return Probe(jnp.concatenate(rows), loop.has_turns(exact.order), gain, level)
+        return Probe(jnp.concatenate(rows), loop.has_turns(exact.half_turns), gain, level)
 
     def jacobian(self, x: Float[Array, " variables"]) -> Float[Array, "rows variables"]:
         return jax.jacfwd(lambda x: self.probe(x).constraints)(x)

@@ -34,10 +34,10 @@ class GridLoop(NamedTuple):
     def numerator(self, transfer: Transfer) -> Curve:
         return jax.vmap(transfer.numerator)(self.numerators, on_circle(self.grid.angle))
 
-    def has_turns(self, order: int) -> Bool[Array, ""]:
+    def has_turns(self, half_turns: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether the mean loop is stable, as far as the grid can tell."""
         value = self.characteristic[:, 0]
-        return abs(jnp.angle(value[1:] * value[:-1].conj()).sum() / jnp.pi - order) < 0.25
+        return abs(jnp.angle(value[1:] * value[:-1].conj()).sum() / jnp.pi - half_turns) < 0.25
 
 
 def on_grid(loop: Loop, grid: Grid) -> GridLoop:

@@ -27,7 +27,7 @@ from hinfgp_jax.certificates.quadrature.panels import (
     slices_on,
 )
 from hinfgp_jax.certificates.regions.base import AbstractRegion, AbstractSlice, Scalar
-from hinfgp_jax.certificates.result import LOG_TINY, LOG_ZERO, Bound, Status
+from hinfgp_jax.certificates.result import LOG_TINY, LOG_ZERO, Bound, Status, doubt_status
 from hinfgp_jax.systems.base import Poles
 
 DEFAULT_RTOL = 1e-5
@@ -102,7 +102,7 @@ def integrate(region: AbstractRegion, accuracy: Accuracy) -> Bound:
     # The estimate jitters as nodes move. Rounding it up to what was asked for leaves the claim as
     # smooth as the bound.
     log_error = jnp.maximum(bound.log_error, bound.log_total + math.log(2.5 * accuracy.rtol))
-    return (
+    bound = (
         bound._replace(log_error=log_error)
         .refused_if(matters & missed, Status.BELOW_POINTWISE)
         .refused_if(
@@ -112,6 +112,8 @@ def integrate(region: AbstractRegion, accuracy: Accuracy) -> Bound:
         .refused_if(search.empty, Status.EMPTY_REGION)
         .refused_if(~valid, Status.INVALID_INPUT)
     )
+    doubt = doubt_status(still.gp, still.edges()[np.array([0, -1])])
+    return bound._replace(status=jnp.maximum(bound.status, doubt))
 
 
 def seed_panels(

@@ -80,6 +80,8 @@ def _build_node(value: Any, kind: Any, where: str) -> Any:
     node: Any = object.__new__(cls)
     for key, field in fields.items():
         object.__setattr__(node, field.attribute, build(value[key], field.kind, f"{where}.{key}"))
+    if cls is GP:
+        object.__setattr__(node, "caveats", None)
     _check(node, where)
     return node
 

@@ -1,0 +1,64 @@
+"""What `identify` found wrong with a model, in a form that travels with it.
+
+Both parts are arrays of fixed shape. Static text would compile every certificate anew for each
+model, and would stop models from being stacked for `vmap`.
+"""
+
+from collections.abc import Iterable
+from typing import Literal, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, UInt8
+
+from hinfgp_jax._core.validation import is_traced
+
+Doubt = Literal["high-edge", "low-edge", "unstable", "feedback", "disagreement", "factor"]
+DOUBTS: tuple[Doubt, ...] = get_args(Doubt)
+"""Each voids certificates. A later one explains earlier ones, so it is the one reported."""
+
+_TEXT_BYTES = 4096
+_CUT_SHORT = "Further warnings did not fit; the result of identify has them all."
+
+
+class Caveats(eqx.Module):
+    flags: Bool[Array, " doubts"]
+    text: UInt8[Array, " bytes"]
+    """The warnings in UTF-8, one to a line, padded with zeros."""
+
+    def __init__(self, doubts: Iterable[str] = (), warnings: Iterable[str] = ()) -> None:
+        self.flags = jnp.asarray(np.isin(DOUBTS, checked_doubts(doubts)))
+        lines = [" ".join(warning.replace("\0", " ").split()) for warning in warnings]
+        while len(text := "\n".join(lines).encode()) > _TEXT_BYTES:
+            lines[-2:] = [_CUT_SHORT]
+        self.text = jnp.asarray(np.frombuffer(text.ljust(_TEXT_BYTES, b"\0"), np.uint8))
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        flags = self._on_host(self.flags)
+        return tuple(doubt for doubt, raised in zip(DOUBTS, flags, strict=True) if raised)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self._on_host(self.text).tobytes().rstrip(b"\0").decode().splitlines())
+
+    def overruled(self, doubts: Iterable[str]) -> "Caveats":
+        """Each doubt that is dropped leaves a warning, so that reports still show it."""
+        dropped = [doubt for doubt in self.doubts if doubt in doubts]
+        notes = [f'The doubt "{x}" was overruled, so certificates may be false.' for x in dropped]
+        return Caveats(set(self.doubts) - set(dropped), [*notes, *self.warnings])
+
+    @staticmethod
+    def _on_host(array: Array) -> np.ndarray:
+        if is_traced(array) or array.ndim != 1:
+            raise ValueError("doubts and warnings are read from one model, outside jit and vmap")
+        return np.asarray(array)
+
+
+def checked_doubts(names: Iterable[str]) -> list[str]:
+    names = list(names)
+    for name in names:
+        if name not in DOUBTS:
+            raise ValueError(f"a doubt must be one of {', '.join(DOUBTS)}; got {name!r:.60}")
+    return names
