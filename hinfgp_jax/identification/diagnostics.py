@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from hinfgp_jax.identification.averaging.gaussian import from_columns
 from hinfgp_jax.identification.model.fit import Fit
-from hinfgp_jax.identification.search.greedy import unstable_rival
+from hinfgp_jax.identification.search.greedy import search_with_unstable_poles
 from hinfgp_jax.identification.search.scan import scan
 
 _DECISIVE = 8.0  # log odds
@@ -56,20 +56,24 @@ def _hertz(fit: Fit, frequency: float) -> str:
     return f"{frequency * fit.lines.axis.unit / (2 * np.pi):.4g} Hz"
 
 
-def _unstable_rival_wins(fit: Fit) -> bool:
+def _unstable_model_wins(fit: Fit) -> bool:
     """A stable fit of unstable data can be so far off that no single added pole mends it."""
     misfit = np.sum(fit.residuals.error**2, axis=1) / fit.lines.magnitude**2
     modest = fit.model.mode_scales.max(initial=0) < _CONTORTED * fit.layout.levels.max()
     if modest and np.mean(np.minimum(misfit, 1)) < _MATERIAL**2:
         return False
-    rival = unstable_rival(fit)
-    if np.all(abs(rival.model.poles) < 1) or rival.score < fit.score + _DECISIVE:
+    alternative = search_with_unstable_poles(fit)
+    if np.all(abs(alternative.model.poles) < 1) or alternative.score < fit.score + _DECISIVE:
         return False
-    gained = np.sum(fit.residuals.error**2 - rival.residuals.error**2, axis=1)
+    gained = np.sum(fit.residuals.error**2 - alternative.residuals.error**2, axis=1)
     relative = np.mean(np.clip(gained / fit.lines.magnitude**2, -1, 1))
     # Stable poles can also imitate an unstable one by huge residues that cancel.
-    contorted = fit.model.mode_scales.max(initial=0) > _CONTORTED * rival.model.mode_scales.max()
-    return contorted or (relative > _MATERIAL**2 and rival.score > fit.score + len(gained) / 2)
+    contorted = (
+        fit.model.mode_scales.max(initial=0) > _CONTORTED * alternative.model.mode_scales.max()
+    )
+    return contorted or (
+        relative > _MATERIAL**2 and alternative.score > fit.score + len(gained) / 2
+    )
 
 
 def _instability(fit: Fit, suspect: bool) -> str | None:
@@ -81,7 +85,7 @@ def _instability(fit: Fit, suspect: bool) -> str | None:
     s = fit.lines.axis.to_s(found.poles)
     material &= fit.lines.is_sweep | (s.real > 2 * fit.lines.spacing(s.imag))
     odds = found.log_odds[material].max(initial=-np.inf) - max(scan(fit).log_odds.max(), 0)
-    if odds < _DECISIVE and not ((suspect or odds > 0) and _unstable_rival_wins(fit)):
+    if odds < _DECISIVE and not ((suspect or odds > 0) and _unstable_model_wins(fit)):
         return None
     cause = "its phase has the opposite sign (conjugate the response)"
     if not fit.lines.is_sweep:

@@ -135,10 +135,10 @@ def _assemble(
     outputs = shape[0] if shape else 1
     priors, posteriors, warnings = [], [], []
     for part, entry in zip(parts, entries, strict=True):
-        fit, rivals, _ = part.outcome
+        fit, visited, _ = part.outcome
         inflation = diagnostics.inflation(fit)
         priors += posterior.priors(fit, first.dt)
-        posteriors += posterior.posteriors(fit, rivals, inflation, first.dt)
+        posteriors += posterior.posteriors(fit, visited, inflation, first.dt)
         where = ", ".join(
             f"{name} {i}" for name, i in zip(("Output", "input"), entry, strict=False)
         )

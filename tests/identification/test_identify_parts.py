@@ -88,8 +88,8 @@ def test_the_all_pass_filter_is_a_delay_across_the_band(phase):
 
 def test_the_process_is_the_model_that_was_fitted(fit):
     lines = fit.lines
-    belief = from_columns(fit, 0, fit.weights, np.diag(fit.scales))
-    gp = belief.process(1.0, float(not lines.axis.continuous), measured=True)
+    gaussian = from_columns(fit, 0, fit.weights, np.diag(fit.scales))
+    gp = gaussian.process(1.0, float(not lines.axis.continuous), measured=True)
     fitted = lines.y - fit.residuals.error @ [1, 1j]
     np.testing.assert_allclose(gp.response(lines.frequency * lines.axis.unit), fitted, atol=1e-6)
 

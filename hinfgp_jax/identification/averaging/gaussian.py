@@ -17,7 +17,7 @@ from hinfgp_jax.process.gp import GP
 
 
 @dataclass(frozen=True)
-class Belief:
+class ModalGaussian:
     """The response `features @ (mean + factor @ normals)`, in the order of `ModalBasis`."""
 
     axis: Axis
@@ -41,7 +41,7 @@ class Belief:
         ]
         return np.exp(-1j * self.delay * frequency) * np.vstack(parts)
 
-    def with_poles(self, poles: Complex[np.ndarray, " k"]) -> "Belief":
+    def with_poles(self, poles: Complex[np.ndarray, " k"]) -> "ModalGaussian":
         """The same response, with room for more modes."""
         return replace(
             self,
@@ -83,7 +83,7 @@ def own_columns(fit: Fit, channel: int) -> Int[np.ndarray, " features"]:
     columns, inputs, channels = fit.columns, len(fit.lines.u), len(fit.model.mode_scales)
     shares = [
         (columns.banks, inputs),
-        (columns.guards, channels),
+        (columns.unmeasured, channels),
         (columns.modes, channels),
         (columns.doubles, channels),
     ]
@@ -97,16 +97,16 @@ def from_columns(
     channel: int,
     mean: Float[np.ndarray, " weights"],
     factor: Float[np.ndarray, "weights k"],
-) -> Belief:
+) -> ModalGaussian:
     """From a Gaussian over the fit's columns. Those left off the end have no weight."""
     own, missing = own_columns(fit, channel), fit.columns.doubles.stop
-    guards, poles = fit.layout.guard_poles, fit.model.poles
-    return Belief(
+    unmeasured, poles = fit.layout.unmeasured_poles, fit.model.poles
+    return ModalGaussian(
         fit.lines.axis,
         fit.layout,
         float(fit.model.delays[channel]),
-        np.concatenate([guards, poles, poles]),
-        np.repeat([False, True], [len(guards) + len(poles), len(poles)]),
+        np.concatenate([unmeasured, poles, poles]),
+        np.repeat([False, True], [len(unmeasured) + len(poles), len(poles)]),
         np.pad(mean, (0, missing - len(mean)))[own],
         np.pad(factor, [(0, missing - len(factor)), (0, 0)])[own],
     )

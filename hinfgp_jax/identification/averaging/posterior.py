@@ -1,7 +1,7 @@
-"""From the best structure to Gaussian processes that also carry the doubts about it.
+"""From the best structure to Gaussian processes that also carry the uncertainty about it.
 
 The covariance matches that of a mixture over what the search fixed: the banks' scales, the poles,
-the noise level, modes that were nearly added, and rival structures.
+the noise level, modes that were nearly added, and other structures.
 """
 
 from dataclasses import replace
@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special, stats
 
-from hinfgp_jax.identification.averaging.gaussian import Belief, from_columns, own_columns
-from hinfgp_jax.identification.averaging.structures import Rivals, averaged, missing_poles
+from hinfgp_jax.identification.averaging.gaussian import ModalGaussian, from_columns, own_columns
+from hinfgp_jax.identification.averaging.structures import VisitedModels, averaged, missing_poles
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.search.scan import Scan, scan, separation
 from hinfgp_jax.process.gp import GP
@@ -28,13 +28,15 @@ def priors(fit: Fit, dt: float) -> list[GP]:
     """One for each input, in the units of the data."""
     result = []
     for channel, unit in enumerate(fit.lines.y_unit / fit.lines.u_units):
-        belief = from_columns(fit, channel, np.zeros(0), np.diag(fit.scales))
-        belief = belief.with_poles(np.zeros(_spare_poles(fit)))
-        result.append(belief.process(unit, dt, measured=False))
+        gaussian = from_columns(fit, channel, np.zeros(0), np.diag(fit.scales))
+        gaussian = gaussian.with_poles(np.zeros(_spare_poles(fit)))
+        result.append(gaussian.process(unit, dt, measured=False))
     return result
 
 
-def posteriors(fit: Fit, rivals: Rivals, inflation: Float[np.ndarray, " n"], dt: float) -> list[GP]:
+def posteriors(
+    fit: Fit, visited: VisitedModels, inflation: Float[np.ndarray, " n"], dt: float
+) -> list[GP]:
     """One for each input. `inflation` multiplies the noise, for the error bars alone."""
     cautious = fit.changed(noise=fit.model.noise.scaled(inflation))
     # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
@@ -47,19 +49,21 @@ def posteriors(fit: Fit, rivals: Rivals, inflation: Float[np.ndarray, " n"], dt:
 
     result = []
     for channel, unit in enumerate(fit.lines.y_unit / fit.lines.u_units):
-        belief = from_columns(fit, channel, fit.weights, factor)
-        others, spare = rivals.weighted(fit, channel), _spare_poles(fit)
-        borrowed = missing_poles(belief, others, spare // 3)
-        doubts = _doubts(found, channel, spare - len(borrowed), hides)
-        belief = _with_doubts(belief, found, channel, doubts, spread[own_columns(fit, channel)])
-        belief = belief.with_poles(np.pad(borrowed, (0, spare - len(doubts) - len(borrowed))))
-        belief = replace(belief, factor=_student_factor(fit) * belief.factor)
-        result.append(averaged(belief, others, fit.lines.grid).process(unit, dt, measured=True))
+        gaussian = from_columns(fit, channel, fit.weights, factor)
+        others, spare = visited.weighted(fit, channel), _spare_poles(fit)
+        borrowed = missing_poles(gaussian, others, spare // 3)
+        possible = _possible_modes(found, channel, spare - len(borrowed), hides)
+        gaussian = _with_possible_modes(
+            gaussian, found, channel, possible, spread[own_columns(fit, channel)]
+        )
+        gaussian = gaussian.with_poles(np.pad(borrowed, (0, spare - len(possible) - len(borrowed))))
+        gaussian = replace(gaussian, factor=_student_factor(fit) * gaussian.factor)
+        result.append(averaged(gaussian, others, fit.lines.grid).process(unit, dt, measured=True))
     return result
 
 
 def _spare_poles(fit: Fit) -> int:
-    used = len(fit.layout.guard_poles) + 2 * len(fit.model.poles)
+    used = len(fit.layout.unmeasured_poles) + 2 * len(fit.model.poles)
     return -(used + _LEAST_SPARE_POLES) % _POLES_AT_A_TIME + _LEAST_SPARE_POLES
 
 
@@ -73,13 +77,13 @@ def _sharp_peaks(fit: Fit) -> Float[np.ndarray, "joint modes"]:
     return widths.T / spreads * np.sqrt(stretch**2 - 1)
 
 
-class _Doubt(NamedTuple):
+class _PossibleMode(NamedTuple):
     candidate: int
     chance: float  # of a mode there or nearby
     weight: float  # of that mode in the covariance
 
 
-def _doubts(found: Scan, channel: int, count: int, hides: bool) -> list[_Doubt]:
+def _possible_modes(found: Scan, channel: int, count: int, hides: bool) -> list[_PossibleMode]:
     """The candidates that matter most.
 
     A mode that `hides` is rare but large, and matching moments would understate it. It gets the
@@ -87,37 +91,37 @@ def _doubts(found: Scan, channel: int, count: int, hides: bool) -> list[_Doubt]:
     """
     odds, sizes = np.exp(np.minimum(found.log_odds, 30)), found.novelty[channel]
     stakes = odds * sizes
-    doubts: list[_Doubt] = []
-    while len(doubts) < count and stakes.max() > 0:
+    possible: list[_PossibleMode] = []
+    while len(possible) < count and stakes.max() > 0:
         best = int(np.argmax(stakes))
         near = separation(found.poles, found.poles[best]) < 0.8
         here = stakes[near].sum() / sizes[best]
         chance = here / (1 + here)
         weight = max(chance, hides * min(chance / _RISK, 1) / -np.log(_RISK))
-        doubts.append(_Doubt(best, chance, weight))
+        possible.append(_PossibleMode(best, chance, weight))
         stakes[near] = 0
-    return doubts
+    return possible
 
 
-def _with_doubts(
-    belief: Belief,
+def _with_possible_modes(
+    gaussian: ModalGaussian,
     found: Scan,
     channel: int,
-    doubts: list[_Doubt],
+    possible: list[_PossibleMode],
     spread: Float[np.ndarray, "features joint"],
-) -> Belief:
-    belief = belief.with_poles(found.poles[[doubt.candidate for doubt in doubts]])
-    mean, factors = belief.mean, [belief.factor]
-    for slot, (candidate, chance, weight) in enumerate(doubts):
+) -> ModalGaussian:
+    gaussian = gaussian.with_poles(found.poles[[mode.candidate for mode in possible]])
+    mean, factors = gaussian.mean, [gaussian.factor]
+    for slot, (candidate, chance, weight) in enumerate(possible):
         # The other weights make room for the candidate's.
         room = -spread @ found.overlap[channel, candidate].T
-        effect = np.vstack([room, np.eye(2 * len(doubts), 2, -2 * slot)])
+        effect = np.vstack([room, np.eye(2 * len(possible), 2, -2 * slot)])
         shift = chance * found.mean[channel, candidate]
         covariance = weight * found.moment[channel, candidate] - np.outer(shift, shift)
         variances, axes = np.linalg.eigh(covariance)
         mean = mean + effect @ shift
         factors.append(effect @ axes * np.sqrt(np.maximum(variances, 0)))
-    return replace(belief, mean=mean, factor=np.hstack(factors))
+    return replace(gaussian, mean=mean, factor=np.hstack(factors))
 
 
 def _student_factor(fit: Fit) -> float:

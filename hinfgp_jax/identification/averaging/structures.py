@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import special
 
-from hinfgp_jax.identification.averaging.gaussian import Belief, from_columns
+from hinfgp_jax.identification.averaging.gaussian import ModalGaussian, from_columns
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.model.linear import Regression
 from hinfgp_jax.identification.search.scan import separation
@@ -16,14 +16,14 @@ from hinfgp_jax.identification.search.scan import separation
 _TEMPERATURE = 4.0
 _SCORE_ERROR = 6.0
 _WINDOW = 12.0
-_MOST_RIVALS = 16
+_MOST_MODELS = 16
 
 
 @dataclass
-class Rivals:
+class VisitedModels:
     """The best fit seen of each kind of structure, reduced to its score and mean responses."""
 
-    _best: dict[tuple, tuple[float, list[Belief]]] = field(default_factory=dict)
+    _best: dict[tuple, tuple[float, list[ModalGaussian]]] = field(default_factory=dict)
 
     def note(self, fit: Fit) -> None:
         model = fit.model
@@ -33,11 +33,11 @@ class Rivals:
             means = [from_columns(fit, i, fit.weights, certain) for i in range(len(model.delays))]
             self._best[kind] = (fit.score, means)
 
-    def weighted(self, best: Fit, channel: int) -> list[tuple[float, Belief]]:
+    def weighted(self, best: Fit, channel: int) -> list[tuple[float, ModalGaussian]]:
         """Each with its probability. The rest of the probability belongs to `best`."""
         same_data = [item for kind, item in self._best.items() if kind[0] == len(best.lines)]
         close = [item for item in same_data if item[0] > best.score - _WINDOW]
-        close = sorted(close, key=lambda item: -item[0])[:_MOST_RIVALS]
+        close = sorted(close, key=lambda item: -item[0])[:_MOST_MODELS]
         scores = np.array([best.score, *(score for score, _ in close)])
         gaps = scores.max() - scores
         chances = special.softmax(-np.maximum(gaps / _TEMPERATURE, gaps - _SCORE_ERROR))[1:]
@@ -45,45 +45,53 @@ class Rivals:
 
 
 def missing_poles(
-    belief: Belief, rivals: list[tuple[float, Belief]], most: int
+    gaussian: ModalGaussian, visited: list[tuple[float, ModalGaussian]], most: int
 ) -> Complex[np.ndarray, " k"]:
-    """The rivals' poles that are least like any that the belief has, the likeliest first."""
-    poles = belief.poles
-    for _, rival in rivals:
-        for pole in rival.poles:
+    """The other models' poles that are least like any that the Gaussian has, the likeliest first."""
+    poles = gaussian.poles
+    for _, alternative in visited:
+        for pole in alternative.poles:
             if abs(pole) > 0.8 and np.all(separation(poles, pole) > 0.3):
                 poles = np.append(poles, pole)
-    return poles[len(belief.poles) :][:most]
+    return poles[len(gaussian.poles) :][:most]
 
 
 def averaged(
-    belief: Belief, rivals: list[tuple[float, Belief]], measured: Float[np.ndarray, " n"]
-) -> Belief:
+    gaussian: ModalGaussian,
+    visited: list[tuple[float, ModalGaussian]],
+    measured: Float[np.ndarray, " n"],
+) -> ModalGaussian:
     """Moves the mean to that of the mixture, and adds the spread of the means to the covariance."""
-    if not rivals:
-        return belief
-    frequency = _resolving_grid(belief, measured)
-    features = belief.features(frequency)
-    # Each rival is rewritten in the belief's features, to a small part of the error bars.
-    spread = np.linalg.norm(belief.factor.T @ features, axis=0)
+    if not visited:
+        return gaussian
+    frequency = _resolving_grid(gaussian, measured)
+    features = gaussian.features(frequency)
+    # Each alternative is rewritten in the Gaussian's features, to a small part of the error bars.
+    spread = np.linalg.norm(gaussian.factor.T @ features, axis=0)
     design = (features / spread).view(float).T
     scales = 1e3 / np.maximum(np.linalg.norm(design, axis=0), 1e-100)
-    gaps = np.array([rival.mean @ rival.features(frequency) for _, rival in rivals])
-    gaps = ((gaps - belief.mean @ features) / spread).view(float).T
+    gaps = np.array(
+        [alternative.mean @ alternative.features(frequency) for _, alternative in visited]
+    )
+    gaps = ((gaps - gaussian.mean @ features) / spread).view(float).T
     root = scales[:, None] * Regression(design * scales, gaps[:, 0]).factor
     offsets = root @ ((design @ root).T @ gaps)
 
-    chances = np.array([chance for chance, _ in rivals])
+    chances = np.array([chance for chance, _ in visited])
     shift = offsets @ chances
     own = -shift * np.sqrt(max(1 - chances.sum(), 0))
     between = np.column_stack([own, (offsets - shift[:, None]) * np.sqrt(chances)])
-    return replace(belief, mean=belief.mean + shift, factor=np.hstack([belief.factor, between]))
+    return replace(
+        gaussian, mean=gaussian.mean + shift, factor=np.hstack([gaussian.factor, between])
+    )
 
 
-def _resolving_grid(belief: Belief, measured: Float[np.ndarray, " n"]) -> Float[np.ndarray, " k"]:
+def _resolving_grid(
+    gaussian: ModalGaussian, measured: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " k"]:
     """Frequencies between which no feature can hide."""
-    axis, layout = belief.axis, belief.layout
-    s = axis.to_s(belief.poles[~belief.doubled])
+    axis, layout = gaussian.axis, gaussian.layout
+    s = axis.to_s(gaussian.poles[~gaussian.doubled])
     parts = [
         measured[:: len(measured) // 300 + 1],
         abs(s.imag + np.outer([-4, -1.5, -0.5, 0, 0.5, 1.5, 4], s.real)).ravel(),

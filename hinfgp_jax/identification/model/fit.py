@@ -1,6 +1,6 @@
 """One structure for the plant, and its Gaussian posterior.
 
-    G = delay * (Laguerre banks + guards + modes)
+    G = delay * (Laguerre banks + modes outside the data + modes)
 
 The weights are Gaussian given the hyperparameters. Moving a pole a little is the same as adding a
 double pole, so the poles' own uncertainty is a few more weights: `Fit.joint` is the Laplace
@@ -25,8 +25,8 @@ from hinfgp_jax.kernels.sections import laguerre_banks, pole_pairs, powers
 
 TRANSIENT_TAPS = 16
 _TRANSIENT_DECAY = np.exp(-np.arange(TRANSIENT_TAPS) / 6)
-# Full guards can imitate a short delay or a fast pole, which the search should find instead.
-_GUARD_IN_SEARCH = 0.03
+# At full size they can imitate a short delay or a fast pole, which the search should find instead.
+_UNMEASURED_IN_SEARCH = 0.03
 _BLOCK_LINES = 4096
 _DELAY_COST = 3.0  # nats, of a delay in continuous time
 
@@ -52,7 +52,7 @@ class Model:
 
     @property
     def is_final(self) -> bool:
-        """Only a final model has its delay held and its guards at full size."""
+        """Only a final model has its delay held and its unmeasured modes at full size."""
         return self.tap_scales is not None
 
 
@@ -61,7 +61,7 @@ class Columns:
     """Where each kind of weight sits. Within a kind they are ordered by channel."""
 
     banks: slice
-    guards: slice
+    unmeasured: slice
     transients: slice
     modes: slice
     doubles: slice
@@ -75,7 +75,7 @@ class Fit:
         inputs = len(lines.u)
         sizes = [
             inputs * sum(layout.group_taps),
-            len(model.mode_scales) * (1 + 2 * len(layout.guard_poles)),
+            len(model.mode_scales) * (1 + 2 * len(layout.unmeasured_poles)),
             len(lines.transients) * TRANSIENT_TAPS,
             2 * model.mode_scales.size,
             2 * model.mode_scales.size,
@@ -137,8 +137,8 @@ class Fit:
         by_input = rows[columns.banks].reshape(inputs, -1, len(z))
         for taps, delay in zip(by_input, model.delays, strict=True):
             taps[int(delay) : layout.lead_taps] = 0  # these would come before the input
-        guards = pole_pairs(z, layout.guard_poles, continuous)
-        fill(columns.guards, drive, np.ones_like(z), guards)
+        unmeasured = pole_pairs(z, layout.unmeasured_poles, continuous)
+        fill(columns.unmeasured, drive, np.ones_like(z), unmeasured)
         fill(columns.transients, drive[inputs:], powers(z.conj(), TRANSIENT_TAPS))
         fill(columns.modes, drive, pole_pairs(z, model.poles, continuous))
         fill(columns.doubles, drive, pole_pairs(z, model.poles, continuous, True))
@@ -158,14 +158,14 @@ class Fit:
     def scales(self) -> Float[np.ndarray, " weights"]:
         """The prior standard deviation of every weight but those of the double poles."""
         layout, model = self.layout, self.model
-        guards = layout.guard_scales * (1 if model.is_final else _GUARD_IN_SEARCH)
+        unmeasured = layout.unmeasured_scales * (1 if model.is_final else _UNMEASURED_IN_SEARCH)
         taps = model.tap_scales
         if taps is None:
             taps = background.tap_scales(model.banks, layout.group_taps).ravel()
         return np.concatenate(
             [
                 taps,
-                np.repeat(guards, 2, axis=1)[:, 1:].ravel(),
+                np.repeat(unmeasured, 2, axis=1)[:, 1:].ravel(),
                 np.outer(model.transient_scales, _TRANSIENT_DECAY).ravel(),
                 np.repeat(model.mode_scales, 2),
             ]
@@ -199,15 +199,15 @@ class Fit:
         )
 
     @cached_property
-    def pull(self) -> Float[np.ndarray, " joint"]:
+    def joint_prior_mean(self) -> Float[np.ndarray, " joint"]:
         """The prior mean of the joint unknowns."""
-        poles = modes.prior_pull(self.lines, self.model.poles)
+        poles = modes.prior_mean_of_moves(self.lines, self.model.poles)
         return np.concatenate([np.zeros(len(self.scales)), poles.ravel(), [0.0]])
 
     @cached_property
     def joint(self) -> Regression:
         design = self.to_joint(self.compressed)
-        return Regression(design, self.compressed[:, -1] - design @ self.pull)
+        return Regression(design, self.compressed[:, -1] - design @ self.joint_prior_mean)
 
     @property
     def freedom(self) -> float:

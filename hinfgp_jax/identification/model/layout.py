@@ -24,8 +24,8 @@ class Layout:
         frequency, levels: A smooth, rough magnitude of each input's response.
         bank_poles, bank_taps: Laguerre banks, a decade apart, whose scales are learned.
         bank_levels: The response's size near each bank, the lead taps first in discrete time.
-        guard_poles: Modes that tile what was not measured. The data cannot teach their scales.
-        guard_scales: Of a constant, and of each guard mode, for each input and each transient.
+        unmeasured_poles: Modes that tile what was not measured. No data teach their scales.
+        unmeasured_scales: Of a constant, and of each of those, for each input and each transient.
     """
 
     band: tuple[float, float]
@@ -35,8 +35,8 @@ class Layout:
     bank_taps: tuple[int, ...]
     lead_taps: int
     bank_levels: Float[np.ndarray, "inputs groups"]
-    guard_poles: Complex[np.ndarray, " guards"]
-    guard_scales: Float[np.ndarray, "channels guards+1"]
+    unmeasured_poles: Complex[np.ndarray, " unmeasured"]
+    unmeasured_scales: Float[np.ndarray, "channels unmeasured+1"]
 
     @property
     def top(self) -> float:
@@ -72,13 +72,13 @@ def make_layout(lines: Observations) -> Layout:
     if lead_taps:
         bank_levels = np.column_stack([bank_levels[:, 0], bank_levels])
 
-    guards, edges, shares = _guards(excited)
+    unmeasured, edges, shares = _unmeasured_modes(excited)
     constant = level(np.array([highest])) * axis.continuous
-    guard_scales = np.column_stack([constant, level(edges) * shares]) / 2
+    unmeasured_scales = np.column_stack([constant, level(edges) * shares]) / 2
     # An unseen mode rings in the transient as strongly as the input's leakage would drive it.
     leakage = _running_mean(np.sum(abs(lines.u) ** 2, axis=0), 9)
-    leakage = np.sqrt(np.interp(np.append(highest, guards.imag), lines.frequency, leakage))
-    ringing = np.tile(3 * leakage * guard_scales.max(0), (len(lines.transients), 1))
+    leakage = np.sqrt(np.interp(np.append(highest, unmeasured.imag), lines.frequency, leakage))
+    ringing = np.tile(3 * leakage * unmeasured_scales.max(0), (len(lines.transients), 1))
     return Layout(
         (float(excited.grid[0]), float(excited.grid[-1])),
         excited.frequency,
@@ -87,8 +87,8 @@ def make_layout(lines: Observations) -> Layout:
         (_FAST_TAPS,) + (_SLOW_TAPS,) * (banks - 1),
         lead_taps,
         bank_levels,
-        axis.to_z(guards),
-        np.vstack([guard_scales, ringing]),
+        axis.to_z(unmeasured),
+        np.vstack([unmeasured_scales, ringing]),
     )
 
 
@@ -107,7 +107,7 @@ def _levels(lines: Observations) -> Float[np.ndarray, "inputs n"]:
     return np.tile(lines.magnitude / np.sqrt(power), (len(lines.u), 1))
 
 
-def _guards(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _unmeasured_modes(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Poles in `s`, the edge of the data whose level each takes, and its share of that level."""
     grid, steps = lines.grid, np.diff(lines.grid)
     lowest, highest = grid[0], grid[-1]
@@ -116,13 +116,13 @@ def _guards(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # Records of unequal lengths interleave their lines, but resolve no more than one does.
         records = len(np.unique(lines.experiment))
         first_step, last_step = records * first_step, records * last_step
-    guards: list[tuple[complex, float, float]] = []
+    unmeasured: list[tuple[complex, float, float]] = []
 
     def tile(edge: float, direction: int, reach: float, share: float = 1.0) -> None:
         """Modes that widen with their distance from the edge."""
         distance = min(0.2 * min(edge or 1.0, highest - lowest or np.inf), reach / 2)
         while distance <= reach:
-            guards.append((-distance / 2 + 1j * (edge + direction * distance), edge, share))
+            unmeasured.append((-distance / 2 + 1j * (edge + direction * distance), edge, share))
             distance *= 3
 
     if lines.axis.continuous:
@@ -135,14 +135,14 @@ def _guards(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         ratio = lines.y[:3] / lines.u[0, :3] if lines.is_sweep else np.array([1j])
         share = max(float(np.median(abs(np.sin(np.angle(ratio))))), 0.05)
         tile(lowest, -1, 0.8 * lowest, share)
-        guards += [(-lowest / slower + 0j, lowest, share / 2) for slower in (5, 50)]
+        unmeasured += [(-lowest / slower + 0j, lowest, share / 2) for slower in (5, 50)]
 
     if len(steps) > 4:
         usual = ndimage.median_filter(steps, 5, mode="mirror")
         wide = np.flatnonzero((steps > 8 * usual) & (steps > 0.2 * grid[1:]))
         for gap in wide[np.argsort(-steps[wide] / grid[wide + 1])[:4]]:
-            # A resonance may well hide in a gap, so its guards are doubled.
+            # A resonance may well hide in a gap, so its modes are doubled.
             tile(grid[gap], 1, steps[gap] / 2, share=2)
             tile(grid[gap + 1], -1, steps[gap] / 2, share=2)
-    poles, edges, shares = np.array(guards, complex).reshape(-1, 3).T
+    poles, edges, shares = np.array(unmeasured, complex).reshape(-1, 3).T
     return poles, edges.real, shares.real

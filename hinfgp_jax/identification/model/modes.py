@@ -59,7 +59,9 @@ def penalty(lines: Observations, poles: Complex[np.ndarray, " k"]) -> float:
     return float(np.sum((poles.imag != 0) * width**2 + _overshoot(lines, poles) ** 2) / 2)
 
 
-def prior_pull(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[np.ndarray, "k 2"]:
+def prior_mean_of_moves(
+    lines: Observations, poles: Complex[np.ndarray, " k"]
+) -> Float[np.ndarray, "k 2"]:
     """The mean of a unit normal prior on moves that has the slope of `penalty`."""
     damping, overshoot = damping_ratio(lines.axis, poles), _overshoot(lines, poles)
     sine = np.sqrt(np.maximum(1 - damping**2, 0)) * (poles.imag != 0)
@@ -85,7 +87,9 @@ def moved(
     return np.where(abs(abs(result) - 1) > _LEAST_GAP, result, poles)
 
 
-def blunted(poles: Complex[np.ndarray, " k"], highest: float) -> Complex[np.ndarray, " k"]:
+def damped_above_band(
+    poles: Complex[np.ndarray, " k"], highest: float
+) -> Complex[np.ndarray, " k"]:
     """Discrete-time poles, those above the band no narrower than a tenth of their distance from it.
 
     The data cannot see such a width, and a needle there would amplify any trace of input.

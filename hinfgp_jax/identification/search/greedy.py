@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hinfgp_jax.identification.averaging.structures import Rivals
+from hinfgp_jax.identification.averaging.structures import VisitedModels
 from hinfgp_jax.identification.model import background
 from hinfgp_jax.identification.model.delay import delay_unit, rough_delays
 from hinfgp_jax.identification.model.fit import Fit, Model
@@ -31,63 +31,63 @@ Change = Callable[[Fit], Iterator[Fit]]
 
 class Outcome(NamedTuple):
     fit: Fit
-    rivals: Rivals
+    visited: VisitedModels
     converged: bool
 
 
 def search(lines: Observations, delays: Float[np.ndarray, " inputs"], report: Report) -> Outcome:
     """`report` sees each structure that is accepted."""
-    rivals = Rivals()
+    visited = VisitedModels()
     layout = make_layout(lines)
     count = SEARCH_LINES if len(lines) > 1.5 * SEARCH_LINES else len(lines)
     subset = lines.thinned(count)
     # A record's noise is often coloured. A sweep's seldom is, and colour could hide a resonance.
     form = Form.RELATIVE if lines.is_sweep else Form.COLORED
-    free, final = _Climber(report, rivals, form), _Climber(report, rivals, Form.COLORED)
+    free, final = _LocalSearch(report, visited, form), _LocalSearch(report, visited, Form.COLORED)
 
     # Modes come first, beside short banks: long ones would absorb them and hide their evidence.
-    held = _Climber(report, rivals, form, tunes_banks=False)
-    sparse = held.climb(held.settle(_blank(subset, layout, delays, form), 3))
-    fits = [free.climb(free.settle(sparse, 2))]
+    held = _LocalSearch(report, visited, form, tunes_banks=False)
+    sparse = held.ascend(held.settle(_blank(subset, layout, delays, form), 3))
+    fits = [free.ascend(free.settle(sparse, 2))]
     smooth = free.settle(_blank(subset, layout, delays, form), 4)
     if smooth.score > fits[0].score - 10:
-        fits.append(free.climb(smooth))
+        fits.append(free.ascend(smooth))
     if _neglects_peaks(best := max(fits, key=_score)):
         delays = rough_delays(lines, Form.ABSOLUTE) if lines.is_sweep else delays
         forced = _blank(subset, layout, delays, Form.ABSOLUTE)
         for tunes_banks in (False, True) if lines.is_sweep else (False,):
-            even = _Climber(report, rivals, Form.ABSOLUTE, tunes_banks)
-            forced = even.climb(even.settle(forced, 2), rounds=20 if lines.is_sweep else 6)
+            even = _LocalSearch(report, visited, Form.ABSOLUTE, tunes_banks)
+            forced = even.ascend(even.settle(forced, 2), rounds=20 if lines.is_sweep else 6)
         forced = free.settle(forced, 2)
         if lines.is_sweep or forced.score > best.score - 10:
-            fits.append(free.climb(forced))
+            fits.append(free.ascend(forced))
     fit = max(fits, key=_score)
     final.finished = free.finished
     if form is not Form.COLORED:
         before, fit = fit, final.settle(fit, 2)
         if fit.model.noise.parameters > before.model.noise.parameters:
-            fit = final.climb(fit)
+            fit = final.ascend(fit)
 
     while len(fit.lines) < len(lines):
         count = count * _STAGE_RATIO if 2 * count * _STAGE_RATIO < len(lines) else len(lines)
         fit = final.settle(_carried_over(fit, lines.thinned(count)), 2)
-        fit = final.climb(fit, [_clear_additions], rounds=4)
+        fit = final.ascend(fit, [_clear_additions], rounds=4)
     fit = final.settle(fit)
-    return Outcome(refine.with_averaged_banks(fit), rivals, final.finished and refine.at_rest(fit))
+    return Outcome(refine.with_averaged_banks(fit), visited, final.finished and refine.at_rest(fit))
 
 
-def unstable_rival(fit: Fit) -> Fit:
+def search_with_unstable_poles(fit: Fit) -> Fit:
     """A short search on the same data in which poles may be unstable."""
     lines = fit.lines.thinned(SEARCH_LINES // 4)
     form = Form.RELATIVE if lines.is_sweep else Form.COLORED
-    climber = _Climber(lambda _: None, Rivals(), form, tunes_banks=False)
+    local = _LocalSearch(lambda _: None, VisitedModels(), form, tunes_banks=False)
     starts = dict.fromkeys([tuple(0 * fit.model.delays), tuple(fit.model.delays)])
     blanks = [_blank(lines, fit.layout, np.array(delays), form) for delays in starts]
     kinds = [_additions_on_either_side, _delay_changes]
-    best = max((climber.climb(climber.settle(b, 2), kinds, rounds=10) for b in blanks), key=_score)
+    best = max((local.ascend(local.settle(b, 2), kinds, rounds=10) for b in blanks), key=_score)
     if len(lines) < len(fit.lines):
         best = _carried_over(best, fit.lines)
-    return _Climber(lambda _: None, Rivals(), Form.COLORED).settle(best, 2)
+    return _LocalSearch(lambda _: None, VisitedModels(), Form.COLORED).settle(best, 2)
 
 
 def _is_large(fit: Fit) -> bool:
@@ -106,9 +106,9 @@ def _neglects_peaks(fit: Fit) -> bool:
 
 
 @dataclass
-class _Climber:
+class _LocalSearch:
     report: Report
-    rivals: Rivals
+    visited: VisitedModels
     form: Form
     tunes_banks: bool = True
     finished: bool = True
@@ -122,7 +122,7 @@ class _Climber:
         fit = refine.polish(fit, 3 if _is_large(fit) else 5)
         if self.tunes_banks:
             fit = refine.polish(refine.with_tuned_banks(fit), 1 if _is_large(fit) else 3)
-        self.rivals.note(fit)
+        self.visited.note(fit)
         return fit
 
     def trial(self, fit: Fit) -> Fit:
@@ -130,10 +130,10 @@ class _Climber:
         if not _is_large(fit):
             return self.adapt(fit)
         fit = refine.polish(fit, 3)
-        self.rivals.note(fit)
+        self.visited.note(fit)
         return fit
 
-    def climb(self, fit: Fit, kinds: Sequence[Change] = (), rounds: int = _MOST_ROUNDS) -> Fit:
+    def ascend(self, fit: Fit, kinds: Sequence[Change] = (), rounds: int = _MOST_ROUNDS) -> Fit:
         """Try each kind of change for as long as it helps, until none does."""
         kinds = kinds or [_additions, _delay_changes, _removals, _outliers_as_modes]
         best, failures, kind = fit.score, 0, 0

@@ -33,7 +33,7 @@ def _with_moved_poles(fit: Fit) -> tuple[Fit, float]:
     model, axis = fit.model, fit.lines.axis
     if not len(model.poles) and not fit.moves_delay:
         return fit, 0.0
-    step = (fit.joint.mean + fit.pull)[len(fit.scales) :]
+    step = (fit.joint.mean + fit.joint_prior_mean)[len(fit.scales) :]
     step = step / max(1, abs(step).max() / 1.5)
 
     def loss(fit: Fit) -> float:
@@ -42,7 +42,7 @@ def _with_moved_poles(fit: Fit) -> tuple[Fit, float]:
     for fraction in (1, 0.3, 0.08):
         poles = modes.moved(model.poles, fraction * step[:-1].reshape(-1, 2))
         if not fit.lines.is_sweep and fit.lines.grid[-1] < _FULL_BAND:
-            poles = modes.blunted(poles, max(fit.layout.top, fit.lines.grid[-1]))
+            poles = modes.damped_above_band(poles, max(fit.layout.top, fit.lines.grid[-1]))
         # The prior on each residue stays as it is, as the linearisation assumes.
         kept = section_gain(model.poles, axis.continuous) / section_gain(poles, axis.continuous)
         delays = np.maximum(model.delays + fraction * step[-1] * fit.delay_step, 0)

@@ -53,7 +53,7 @@ def scan(fit: Fit, *, unstable: bool = False, finer: int = 0) -> Scan:
     shape = (channels, len(poles), 2, -1)
     design = fit.to_joint(cross)
     overlap = (design @ fit.joint.factor).reshape(shape)
-    match = (cross[:, -1] - design @ (fit.joint.mean + fit.pull)).reshape(shape[:-1])
+    match = (cross[:, -1] - design @ (fit.joint.mean + fit.joint_prior_mean)).reshape(shape[:-1])
     precision, axes = np.linalg.eigh(gram - overlap @ overlap.swapaxes(-1, -2))
     precision = np.maximum(precision, 1e-12 * np.trace(gram, axis1=-2, axis2=-1)[..., None])
     match = np.einsum("ckij,cki->ckj", axes, match)
