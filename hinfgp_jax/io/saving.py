@@ -5,19 +5,28 @@ from os import PathLike
 from hinfgp_jax._core.validation import is_traced, require_float64
 from hinfgp_jax.io.atomic import replacing
 from hinfgp_jax.io.saved import archive, nodes
-from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.io.saved.schema import Model
 
 
-def save(path: str | PathLike[str], gp: GP | GPMatrix) -> None:
-    """Write a prior or a posterior. If that fails, a file already at `path` stays as it was.
+def save(path: str | PathLike[str], gp: Model) -> None:
+    """Writes a model, with its doubts and warnings. If that fails, an earlier file stays as it was.
 
     The file holds numbers and no code, so a GP with a kernel of your own is refused.
+
+    Args:
+        path: The file's name, used as given. The custom is to end it in `.hgp`.
+        gp: A prior, a posterior, the `.plant` of `identify`'s result, or an `UncertainPlant`.
+
+    Example:
+        >>> gp = hgp.GP(hgp.kernels.Geometric(0.5), dt=0.01)
+        >>> hgp.save("plant.hgp", hgp.UncertainPlant(hgp.LTI([1], [1, -1], 0.01), additive=gp))
+        >>> hgp.load("plant.hgp").dt
+        0.01
     """
     require_float64()
-    if not isinstance(gp, GP | GPMatrix):
-        hint = "; take its .posterior" if hasattr(gp, "posterior") else ""
-        raise ValueError(f"gp must be a GP or a GPMatrix, got {type(gp).__name__}{hint}")
+    if not isinstance(gp, Model):
+        hint = "; take its .plant" if hasattr(gp, "posterior") else ""
+        raise ValueError(f"gp must be a GP, plant or matrix, got {type(gp).__name__}{hint}")
     if is_traced(gp):
         raise ValueError("save needs a concrete GP, so it cannot run under jit, grad or vmap")
     try:
@@ -29,8 +38,20 @@ def save(path: str | PathLike[str], gp: GP | GPMatrix) -> None:
         archive.write_zip(file, members)
 
 
-def load(path: str | PathLike[str]) -> GP | GPMatrix:
-    """Read what `save` wrote, in this release or an earlier one. It runs no code from the file."""
+def load(path: str | PathLike[str]) -> Model:
+    """Reads what `save` wrote, in this release or an earlier one. It runs no code from the file.
+
+    Args:
+        path: The file's name.
+
+    Returns:
+        The model, bit for bit, with its doubts and warnings.
+
+    Example:
+        >>> hgp.save("prior.hgp", hgp.GP(hgp.kernels.Geometric(0.5)))
+        >>> float(hgp.load("prior.hgp").variance(1.0).round(6))
+        2.0
+    """
     require_float64()
     with open(path, "rb") as file:
         try:

@@ -17,7 +17,10 @@ import pytest
 
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels
-from hinfgp_jax.io.saved import archive, schema
+from hinfgp_jax.io.saved import archive, migrations, schema
+from hinfgp_jax.loops.plant import Plant
+from hinfgp_jax.loops.plant_matrix import PlantMatrix, RunningController
+from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.systems.base import AbstractSystem
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -35,6 +38,26 @@ def path(tmp_path):
 @pytest.fixture
 def prior():
     return hgp.GP(kernels.Cozine(0.9, 1.0), hgp.LTI([1], [1, -0.5]))
+
+
+@pytest.fixture
+def doubtful(prior):
+    caveats = Caveats(["low-edge", "disagreement"], ["Runs 1 and 2 differ by 9 σ.", "inf"])
+    return eqx.tree_at(lambda gp: gp.caveats, prior, caveats, is_leaf=lambda x: x is None)
+
+
+@pytest.fixture
+def plants(doubtful):
+    uncertain = hgp.UncertainPlant(hgp.LTI([1], [1, -2]), multiplicative=doubtful)
+    plant = Plant(doubtful, uncertain.coefficients, jnp.ones(()))
+    running = RunningController(jnp.ones((2, 1, 3)), jnp.ones((2, 3)), jnp.eye(2, 3))
+    return {
+        "gp": doubtful,
+        "uncertain": uncertain,
+        "plant": plant,
+        "open": PlantMatrix(((plant,), (doubtful,))),
+        "closed": PlantMatrix(((doubtful, doubtful),), running),
+    }
 
 
 def members(path):
@@ -91,10 +114,10 @@ def test_the_newest_fixture_has_every_node_with_the_fields_of_the_table():
         json.loads(manifest, object_hook=lambda x: seen.update({x.get("node"): set(x) - {"node"}}))
     del seen[None]
     assert seen == {name: set(node.fields) for name, node in schema.NODES.items()}
-    assert set(schema.MIGRATIONS) == set(range(1, schema.VERSION))
+    assert set(migrations.MIGRATIONS) == set(range(1, schema.VERSION))
 
 
-@pytest.mark.parametrize("name", schema.NODES)
+@pytest.mark.parametrize("name", sorted(schema.NODES.keys() - {"caveats"}))
 def test_the_table_lists_every_field_of_its_class(name):
     cls, fields = schema.NODES[name]
     assert {x.attribute for x in fields.values()} == {x.name for x in dataclasses.fields(cls)}
@@ -132,8 +155,62 @@ def test_a_fresh_identification_comes_back_bit_for_bit(path):
     gps = hgp.GPMatrix([[result.prior, 2 * result.posterior - 1, result.posterior.centered()]])
     hgp.save(path, gps)
     assert eqx.tree_equal(hgp.load(path), gps)
-    with pytest.raises(ValueError, match=r"take its \.posterior"):
+    with pytest.raises(ValueError, match=r"take its \.plant"):
         hgp.save(path, result)
+
+
+@pytest.mark.parametrize("name", ["gp", "uncertain", "plant", "open", "closed"])
+def test_every_kind_of_plant_comes_back_with_its_doubts_and_warnings(name, plants, path):
+    hgp.save(path, plants[name])
+    loaded = hgp.load(path)
+    assert eqx.tree_equal(loaded, plants[name])
+    assert loaded.doubts == ("low-edge", "disagreement")
+    assert loaded.warnings == ("Runs 1 and 2 differ by 9 σ.", "inf")
+
+
+def test_a_loaded_doubt_voids_certificates_until_it_is_overruled(doubtful, path):
+    hgp.save(path, doubtful)
+    caveats = json.loads(members(path)["manifest.json"])["model"]["caveats"]
+    assert caveats["doubts"] == ["low-edge", "disagreement"]
+    assert hgp.instability_bound(hgp.load(path), 1e-3).probability == 1
+    hgp.save(path, doubtful.overrule(*doubtful.doubts))
+    assert hgp.instability_bound(hgp.load(path), 1e-3).probability < 1e-6
+    assert "overruled" in hgp.load(path).warnings[0]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_version_1_is_migrated_whole_and_gains_only_empty_caveats(name, path):
+    old = FIXTURES / "version-1" / f"{name}.hgp"
+    hgp.save(path, hgp.load(old))
+    before, after = (members(file) for file in (old, path))
+    models = [json.dumps(json.loads(x["manifest.json"])["model"]) for x in (before, after)]
+    assert models[0] != models[1] and models[0] == models[1].replace(', "caveats": null', "")
+    assert all(after[name] == data for name, data in before.items() if name.endswith(".npy"))
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "value", "message"),
+    [
+        ("gp", "caveats.doubts", ["sunspots"], "a doubt must be one of"),
+        ("gp", "caveats.doubts", "low-edge", "a list"),
+        ("gp", "caveats.warnings", [1], "text"),
+        ("gp", "caveats.warnings", ["x" * 5000], "fit a model"),
+        ("gp", "caveats.warnings", ["x"] * 5000, "at most"),
+        ("plant", "coefficients", np.ones((2, 2, 2)), "of shape"),
+        ("plant", "coefficients", np.zeros((2, 3, 2)), "non-zero denominator"),
+        ("plant", "cancelled", np.array(0.5), "whole number"),
+        ("plant", "cancelled", np.array(2.0), "whole number"),
+        ("uncertain", "nominal.dt", 0.5, "mixed time bases"),
+        ("closed", "running.den", np.ones((1, 3)), "a controller from 1 to 2"),
+        ("closed", "running.scale", np.zeros((2, 3)), "non-zero"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_plant_is_refused(plants, path, name, place, value, message):
+    hgp.save(path, plants[name])
+    edit(path, f"model.{place}", value)
+    with pytest.raises(ValueError, match=f"model.hgp: .*{message}"):
+        hgp.load(path)
 
 
 def test_a_loaded_prior_keeps_its_frozen_parameters(path):
@@ -240,7 +317,7 @@ def test_the_size_limit_counts_unpacked_bytes(path, prior, monkeypatch):
 def test_an_older_version_passes_through_its_migrations(path, prior, monkeypatch):
     hgp.save(path, prior)
     monkeypatch.setattr(archive, "VERSION", schema.VERSION + 1)
-    monkeypatch.setitem(schema.MIGRATIONS, schema.VERSION, lambda model: model | {"mean": None})
+    monkeypatch.setitem(migrations.MIGRATIONS, schema.VERSION, lambda model: model | {"mean": None})
     assert eqx.tree_equal(hgp.load(path), prior.centered())
 
 

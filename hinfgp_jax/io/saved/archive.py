@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from hinfgp_jax import __version__
-from hinfgp_jax.io.saved.schema import MIGRATIONS, VERSION
+from hinfgp_jax.io.saved.migrations import MIGRATIONS
+from hinfgp_jax.io.saved.schema import VERSION
 
 MAX_BYTES = 1_000_000_000
 MAX_MANIFEST_BYTES = 20_000_000

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from hinfgp_jax._core.validation import checked_positive
-from hinfgp_jax.io.saved.schema import NODES, Many, Maybe, Numbers
+from hinfgp_jax.io.saved.schema import NODES, Many, Maybe, Model, Numbers
 from hinfgp_jax.kernels.custom import AbstractFunctionKernel
+from hinfgp_jax.loops.plant import Plant, UncertainPlant
+from hinfgp_jax.loops.plant_matrix import PlantMatrix
+from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.lti import LTI, Rational
@@ -19,10 +22,11 @@ from hinfgp_jax.systems.timebase import checked_dt, require_same_dt
 _NAMES = {node.cls: name for name, node in NODES.items()}
 _LARGEST_COUNT = 1_000_000
 _MOST_COEFFICIENTS = 4096  # finding a polynomial's roots takes the square of this in memory
+_MOST_WARNINGS = 256
 
 
 def describe(value: Any) -> Any:
-    if value is None or isinstance(value, bool | int):
+    if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)
@@ -42,12 +46,13 @@ def describe(value: Any) -> Any:
     return {"node": name} | {key: describe(getattr(value, x.attribute)) for key, x in fields}
 
 
-def build(value: Any, kind: Any = GP | GPMatrix, where: str = "model") -> Any:
+def build(value: Any, kind: Any = Model, where: str = "model") -> Any:
     """The object that `value` describes, which must be of `kind`. Nothing is taken on trust."""
     if isinstance(kind, Maybe):
         return None if value is None else build(value, kind.kind, where)
     if isinstance(kind, Many):
-        _require(isinstance(value, list) and value, where, "a list with at least one entry")
+        _require(isinstance(value, list), where, "a list")
+        _require(value or kind.may_be_empty, where, "a list with at least one entry")
         return tuple(build(x, kind.kind, f"{where}[{n}]") for n, x in enumerate(value))
     if isinstance(kind, Numbers):
         found = (value.dtype.str, value.ndim) if isinstance(value, np.ndarray) else None
@@ -56,6 +61,9 @@ def build(value: Any, kind: Any = GP | GPMatrix, where: str = "model") -> Any:
         return jnp.asarray(value)
     if kind is bool:
         _require(isinstance(value, bool), where, "true or false")
+        return value
+    if kind is str:
+        _require(isinstance(value, str), where, "text")
         return value
     if kind is int:
         in_range = type(value) is int and 0 <= value <= _LARGEST_COUNT
@@ -76,14 +84,23 @@ def _build_node(value: Any, kind: Any, where: str) -> Any:
     cls, fields = NODES[name]
     _require(issubclass(cls, kind), where, f"another kind of node than {name}")
     _require(value.keys() == {"node", *fields}, where, f"a node with {', '.join(fields)}")
+    parts = {x.attribute: build(value[key], x.kind, f"{where}.{key}") for key, x in fields.items()}
+    if cls is Caveats:
+        return _build_caveats(where=where, **parts)
     # Constructors transform their arguments, and the file holds the results.
     node: Any = object.__new__(cls)
-    for key, field in fields.items():
-        object.__setattr__(node, field.attribute, build(value[key], field.kind, f"{where}.{key}"))
-    if cls is GP:
-        object.__setattr__(node, "caveats", None)
+    for attribute, part in parts.items():
+        object.__setattr__(node, attribute, part)
     _check(node, where)
     return node
+
+
+def _build_caveats(doubts: tuple[str, ...], warnings: tuple[str, ...], where: str) -> Caveats:
+    """The file has names and text, so that it outlives the arrays that stand for them in memory."""
+    _require(len(warnings) <= _MOST_WARNINGS, f"{where}.warnings", f"at most {_MOST_WARNINGS}")
+    caveats = Caveats(doubts, warnings)
+    _require(caveats.warnings == warnings, f"{where}.warnings", "single lines that fit a model")
+    return caveats
 
 
 def _check(node: Any, where: str) -> None:
@@ -99,6 +116,33 @@ def _check(node: Any, where: str) -> None:
         GPMatrix(node.rows)
     elif isinstance(node, GP):
         _check_gp(node, where)
+    elif isinstance(node, UncertainPlant):
+        UncertainPlant(node.nominal, additive=node.error)
+    elif isinstance(node, Plant):
+        _check_plant(node, where)
+    elif isinstance(node, PlantMatrix):
+        _check_plant_matrix(node, where)
+
+
+def _check_plant(plant: Plant, where: str) -> None:
+    coefficients, cancelled = np.asarray(plant.coefficients), float(plant.cancelled)
+    fits = coefficients.shape[:2] == (2, 3) and 0 <= plant.order < _MOST_COEFFICIENTS
+    _require(fits, f"{where}.coefficients", f"of shape (2, 3, 1 to {_MOST_COEFFICIENTS})")
+    _require(coefficients[1, :2].any(), f"{where}.coefficients[1]", "a non-zero denominator")
+    counts = cancelled.is_integer() and 0 <= cancelled <= plant.order
+    _require(counts, f"{where}.cancelled", "a whole number from 0 to the polynomials' degree")
+
+
+def _check_plant_matrix(matrix: PlantMatrix, where: str) -> None:
+    _require(len(set(map(len, matrix.rows))) == 1, f"{where}.rows", "all of one length")
+    entries = [entry for row in matrix.rows for entry in row]
+    require_same_dt(**{f"entry {n}": entry.dt for n, entry in enumerate(entries)})
+    if (running := matrix.running) is not None:
+        (outputs, inputs), size = matrix.shape, running.num.shape[-1]
+        fits = running.num.shape[:2] == (inputs, outputs) and 0 < size <= _MOST_COEFFICIENTS
+        fits = fits and running.den.shape == running.scale.shape == (inputs, size)
+        _require(fits, f"{where}.running", f"a controller from {outputs} to {inputs} signals")
+        _require(np.any(running.scale, axis=1).all(), f"{where}.running.scale", "non-zero")
 
 
 def _check_gp(gp: GP, where: str) -> None:

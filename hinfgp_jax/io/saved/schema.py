@@ -5,13 +5,15 @@ mean. When a class moves or an attribute is renamed, change the right-hand sides
 fields or meaning must change, raise `VERSION` and add a migration.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from hinfgp_jax import kernels
 from hinfgp_jax.kernels.base import AbstractKernel, Filtered, Sum, Warped
 from hinfgp_jax.kernels.decaying import HeadAndTail, _AbstractSeries
 from hinfgp_jax.kernels.modal import ModalBasis
+from hinfgp_jax.loops.plant import Plant, UncertainPlant
+from hinfgp_jax.loops.plant_matrix import PlantMatrix, RunningController
+from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted
@@ -21,9 +23,9 @@ from hinfgp_jax.systems.base import AbstractSystem
 from hinfgp_jax.systems.lti import LTI, Rational
 from hinfgp_jax.systems.parameters import Parameter
 
-VERSION = 1
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
-"""For each older version, the function that rewrites its model as the next version's."""
+VERSION = 2
+Model = GP | GPMatrix | Plant | UncertainPlant | PlantMatrix
+"""What a file can hold."""
 
 
 class Numbers(NamedTuple):
@@ -33,6 +35,7 @@ class Numbers(NamedTuple):
 
 class Many(NamedTuple):
     kind: Any
+    may_be_empty: bool = False
 
 
 class Maybe(NamedTuple):
@@ -42,7 +45,7 @@ class Maybe(NamedTuple):
 class Field(NamedTuple):
     attribute: str
     kind: Any
-    """`bool`, `int`, `float`, a base class of nodes, `Numbers`, `Many` or `Maybe`."""
+    """`bool`, `int`, `float`, `str`, a base class of nodes, `Numbers`, `Many` or `Maybe`."""
 
 
 class Node(NamedTuple):
@@ -55,7 +58,8 @@ def _node(cls: type, **fields: Any) -> Node:
     return Node(cls, {k: v if isinstance(v, Field) else Field(k, v) for k, v in fields.items()})
 
 
-_SCALAR, _VECTOR, _MATRIX = (Numbers("<f8", ndim) for ndim in range(3))
+_SCALAR, _VECTOR, _MATRIX, _MATRICES = (Numbers("<f8", ndim) for ndim in range(4))
+_TEXTS = Many(str, may_be_empty=True)
 _POINTS = Numbers("<c16", 1)
 _ALPHA, _SIGMA = Field("_alpha", Parameter), Field("_sigma", Parameter)
 
@@ -67,8 +71,16 @@ NODES = {
         omega_ref=_SCALAR,
         band=Maybe(_VECTOR),
         dt=float,
+        caveats=Maybe(Caveats),
     ),
     "gp_matrix": _node(GPMatrix, rows=Many(Many(GP))),
+    "caveats": _node(Caveats, doubts=_TEXTS, warnings=_TEXTS),
+    "plant": _node(Plant, gp=GP, coefficients=_MATRICES, cancelled=_SCALAR),
+    "uncertain_plant": _node(UncertainPlant, nominal=LTI, error=GP, multiplicative=bool),
+    "plant_matrix": _node(
+        PlantMatrix, rows=Many(Many(GP | Plant)), running=Maybe(RunningController)
+    ),
+    "running_controller": _node(RunningController, num=_MATRICES, den=_MATRIX, scale=_MATRIX),
     "parameter": _node(Parameter, raw=_SCALAR, low=float, high=float, closed=bool, frozen=bool),
     "lti": _node(LTI, num=_VECTOR, den=_VECTOR, dt=float),
     "anchors": _node(Anchors, points=_POINTS, gains=_POINTS),
