@@ -1,5 +1,6 @@
 """What `identify` returns."""
 
+import math
 import textwrap
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from hinfgp_jax.loops.plant import Plant
+from hinfgp_jax.loops.plant_matrix import PlantMatrix
+from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.timebase import describe_dt
@@ -37,15 +41,22 @@ class Identification:
     """An identified model and its diagnostics. Print it for a table.
 
     With several channels, `delay` has an entry for each output and input. So has `noise` for
-    sweeps, and for records it has one for each output.
+    sweeps, and for records it has one for each output. For data taken under feedback, all but
+    `plant` describe the closed loop.
 
     Attributes:
         prior: The structure that was chosen, at its fitted hyperparameters.
-        posterior: The model. It is wider than `prior.condition(data)`, since it also carries the
-            uncertainty of the hyperparameters and of the structure.
+        posterior: A stable model of the measured response. It is wider than
+            `prior.condition(data)`, since it also carries the uncertainty of the hyperparameters
+            and of the structure. For an unstable plant or a closed loop it is only a factor.
+        plant: What loop certificates and `tune` take. For a stable plant measured in open loop it
+            is `posterior`.
         log_marginal_likelihood: Of the data under `prior` and the fitted noise.
         converged: Whether the search and the optimisers came to rest.
         modes: In order of natural frequency.
+        integrators: How many poles lie below the measured band or at its edge.
+        unstable_poles: Those found within the band, in `s` and rad/s.
+        closed_loop: Whether the data were taken under feedback.
         delay: In seconds.
         outliers: The points of a sweep, or samples of a record, that were set aside. Indices run
             through a list of experiments as if they were joined.
@@ -54,13 +65,18 @@ class Identification:
             frequency line of a record.
         coverage: The share of `residuals` inside their 95% region, outliers included.
         warnings: What makes the model doubtful, in plain sentences.
+        doubts: The names of the findings that void certificates on `plant`.
     """
 
     prior: GP | GPMatrix
     posterior: GP | GPMatrix
+    plant: GP | GPMatrix | Plant | PlantMatrix
     log_marginal_likelihood: float
     converged: bool
     modes: tuple[Mode, ...]
+    integrators: int
+    unstable_poles: tuple[complex, ...]
+    closed_loop: bool
     delay: float | Float[np.ndarray, "outputs inputs"]
     noise: NoiseLevel
     outliers: Int[np.ndarray, " outliers"]
@@ -71,28 +87,46 @@ class Identification:
     def coverage(self) -> float:
         return float(np.mean(abs(self.residuals) ** 2 < -np.log(1 - _LEVEL)))
 
-    def summary(self) -> dict[str, Any]:
-        """The diagnostics as plain numbers, lists and strings, ready for JSON."""
-        posterior = self.posterior
-        entry = posterior[0, 0] if isinstance(posterior, GPMatrix) else posterior
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        return self.plant.doubts
+
+    def summary(self) -> dict[str, object]:
+        """The diagnostics, ready for JSON.
+
+        Returns:
+            Plain numbers, lists and strings, with frequencies in Hz.
+        """
         return {
-            "dt": posterior.dt,
-            "band_hz": (np.asarray(entry.band) / (2 * np.pi)).tolist(),
+            "dt": self.plant.dt,
+            "band_hz": self._band_hz(),
             "converged": self.converged,
             "log_marginal_likelihood": self.log_marginal_likelihood,
             "modes": [mode._asdict() for mode in self.modes],
+            "integrators": self.integrators,
+            "unstable_poles_hz": [
+                [x.real / math.tau, x.imag / math.tau] for x in self.unstable_poles
+            ],
+            "closed_loop": self.closed_loop,
             "delay": np.asarray(self.delay).tolist(),
             "noise": {name: np.asarray(x).tolist() for name, x in self.noise._asdict().items()},
             "outliers": self.outliers.tolist(),
             "coverage": self.coverage,
             "warnings": list(self.warnings),
+            "doubts": list(self.doubts),
         }
 
+    def _band_hz(self) -> list[float]:
+        return (np.asarray(self.plant.band) / math.tau).tolist()
+
     def __str__(self) -> str:
-        lowest, highest = self.summary()["band_hz"]
+        lowest, highest = self._band_hz()
         listed = ", ".join(map(str, self.outliers[:10])) + ", ..." * (len(self.outliers) > 10)
         rows = {
             "band": f"{lowest:.4g} to {highest:.4g} Hz, {describe_dt(self.posterior.dt)}",
+            "feedback": "yes; the figures below are the closed loop's" * self.closed_loop,
+            "integrators": str(self.integrators or ""),
+            "unstable poles (Hz)": ", ".join(_pole_text(x / math.tau) for x in self.unstable_poles),
             "delay": f"{_numbers(self.delay)} s",
             "absolute noise": _numbers(self.noise.absolute),
             "relative noise": f"{_numbers(100 * self.noise.relative)} %",
@@ -102,7 +136,7 @@ class Identification:
             "converged": "yes" if self.converged else "no",
             "modes": str(len(self.modes) or "none"),
         }
-        text = [f"{name:<25}{value}" for name, value in rows.items()]
+        text = [f"{name:<25}{value}" for name, value in rows.items() if value]
         if self.modes:
             text.append(f"{'frequency (Hz)':>18}{'damping':>12}{'peak':>12}")
         for frequency, damping, peak in self.modes:
@@ -110,11 +144,17 @@ class Identification:
             text.append(f"{frequency:>18.6g}{shown:>12}{peak:>12.3g}")
         for warning in self.warnings:
             text.append(textwrap.fill(f"warning: {warning}", 100, subsequent_indent="  "))
+        if self.doubts:
+            text.append(f"{'doubts':<25}{', '.join(self.doubts)}: certificates will be refused")
         return "\n".join(text)
 
     def __repr__(self) -> str:
         counts = f"{len(self.modes)} modes, {len(self.warnings)} warnings"
-        return f"Identification({self.posterior!r}, {counts})"
+        return f"Identification({self.plant!r}, {counts})"
+
+
+def _pole_text(pole: complex) -> str:
+    return f"{pole:.4g}" if pole.imag else f"{pole.real:.4g}"
 
 
 def _numbers(values: Any) -> str:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax._core.validation import checked
+from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.timebase import describe_dt, require_same_dt
 
@@ -35,6 +36,21 @@ class GPMatrix(eqx.Module):
     @property
     def dt(self) -> float:
         return self.rows[0][0].dt
+
+    @property
+    def band(self) -> Float[Array, " 2"] | None:
+        """The lowest and highest measured frequency in rad/s, or `None` for a prior."""
+        return self.rows[0][0].band
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """Those of any entry."""
+        return tuple(dict.fromkeys(x for row in self.rows for gp in row for x in gp.doubts))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of any entry."""
+        return tuple(dict.fromkeys(x for row in self.rows for gp in row for x in gp.warnings))
 
     def __getitem__(self, index: tuple[int, int]) -> GP:
         if not (isinstance(index, tuple) and len(index) == 2):

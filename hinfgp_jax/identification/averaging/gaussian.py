@@ -110,3 +110,19 @@ def from_columns(
         np.pad(mean, (0, missing - len(mean)))[own],
         np.pad(factor, [(0, missing - len(factor)), (0, 0)])[own],
     )
+
+
+def column_factor(fit: Fit) -> Float[np.ndarray, "columns joint"]:
+    """A square root of the covariance of the fit's columns, with the poles' moves among them."""
+    # `to_joint` is linear, and its matrix takes the joint unknowns back to the columns.
+    size = fit.columns.doubles.stop
+    return fit.to_joint(np.eye(size, size + 2)) @ fit.joint.factor
+
+
+def fitted_response(
+    fit: Fit, channel: int, frequency: Float[np.ndarray, " n"]
+) -> tuple[Complex[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """The mean and standard deviation under this one structure, in the fit's units."""
+    gaussian = from_columns(fit, channel, fit.weights, column_factor(fit))
+    features = gaussian.features(frequency)
+    return gaussian.mean @ features, np.linalg.norm(gaussian.factor.T @ features, axis=0)

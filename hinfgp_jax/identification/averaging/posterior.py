@@ -11,11 +11,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special, stats
 
-from hinfgp_jax.identification.averaging.gaussian import ModalGaussian, from_columns, own_columns
+from hinfgp_jax.identification.averaging.gaussian import (
+    ModalGaussian,
+    column_factor,
+    from_columns,
+    own_columns,
+)
 from hinfgp_jax.identification.averaging.structures import VisitedModels, averaged, missing_poles
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.search.scan import Scan, scan, separation
-from hinfgp_jax.process.gp import GP
 
 _POLES_AT_A_TIME = 32  # shapes come in few sizes, so that certificates seldom recompile
 _LEAST_SPARE_POLES = 16
@@ -24,31 +28,28 @@ _TAIL = 1e-3
 _RISK = 0.1
 
 
-def priors(fit: Fit, dt: float) -> list[GP]:
-    """One for each input, in the units of the data."""
-    result = []
-    for channel, unit in enumerate(fit.lines.y_unit / fit.lines.u_units):
-        gaussian = from_columns(fit, channel, np.zeros(0), np.diag(fit.scales))
-        gaussian = gaussian.with_poles(np.zeros(_spare_poles(fit)))
-        result.append(gaussian.process(unit, dt, measured=False))
-    return result
+def priors(fit: Fit) -> list[ModalGaussian]:
+    """One for each input, in the fit's units."""
+    spare = np.zeros(_spare_poles(fit))
+    return [
+        from_columns(fit, channel, np.zeros(0), np.diag(fit.scales)).with_poles(spare)
+        for channel in range(len(fit.lines.u))
+    ]
 
 
 def posteriors(
-    fit: Fit, visited: VisitedModels, inflation: Float[np.ndarray, " n"], dt: float
-) -> list[GP]:
+    fit: Fit, visited: VisitedModels, inflation: Float[np.ndarray, " n"]
+) -> list[ModalGaussian]:
     """One for each input. `inflation` multiplies the noise, for the error bars alone."""
     cautious = fit.changed(noise=fit.model.noise.scaled(inflation))
     # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
     hides = fit.lines.is_sweep
     found = scan(cautious, finer=2 * hides)
-    # `to_joint` is linear, and its matrix takes the joint unknowns back to the columns.
-    size = fit.columns.doubles.stop
-    spread = cautious.to_joint(np.eye(size, size + 2)) @ cautious.joint.factor
+    spread = column_factor(cautious)
     factor = np.hstack([spread, spread @ _sharp_peaks(cautious)])
 
     result = []
-    for channel, unit in enumerate(fit.lines.y_unit / fit.lines.u_units):
+    for channel in range(len(fit.lines.u)):
         gaussian = from_columns(fit, channel, fit.weights, factor)
         others, spare = visited.weighted(fit, channel), _spare_poles(fit)
         borrowed = missing_poles(gaussian, others, spare // 3)
@@ -58,7 +59,7 @@ def posteriors(
         )
         gaussian = gaussian.with_poles(np.pad(borrowed, (0, spare - len(possible) - len(borrowed))))
         gaussian = replace(gaussian, factor=_student_factor(fit) * gaussian.factor)
-        result.append(averaged(gaussian, others, fit.lines.grid).process(unit, dt, measured=True))
+        result.append(averaged(gaussian, others, fit.lines.grid))
     return result
 
 

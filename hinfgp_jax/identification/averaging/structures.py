@@ -66,7 +66,7 @@ def averaged(
         return gaussian
     frequency = _resolving_grid(gaussian, measured)
     features = gaussian.features(frequency)
-    # Each alternative is rewritten in the Gaussian's features, to a small part of the error bars.
+    # Each is rewritten in the Gaussian's features, to a small part of the error bars.
     spread = np.linalg.norm(gaussian.factor.T @ features, axis=0)
     design = (features / spread).view(float).T
     scales = 1e3 / np.maximum(np.linalg.norm(design, axis=0), 1e-100)

@@ -11,11 +11,14 @@ from hinfgp_jax.identification.model.layout import Layout, make_layout
 from hinfgp_jax.identification.model.linear import Regression
 from hinfgp_jax.identification.model.noise import Form
 from hinfgp_jax.identification.model.observations import SEARCH_LINES, Observations
+from hinfgp_jax.identification.model.simulation import Simulation
 from hinfgp_jax.kernels.sections import laguerre_banks
 
 PADE_ORDER = 16
 _MOST_TRIALS = 4096
 _TRIALS_AT_ONCE = 256
+_STEP_LAGS, _STEP_TRIALS = 6, 64
+_AS_GOOD = 3.0  # nats
 _PHASE_ERROR = 1e-8
 _PHASE_PER_REPEAT = 13.0  # radians that the highest order delays to within that error
 
@@ -28,6 +31,8 @@ def delay_unit(lines: Observations, layout: Layout) -> float:
 def rough_delays(lines: Observations, form: Form) -> Float[np.ndarray, " inputs"]:
     """For each input, the delay after which a broad prior explains the most."""
     layout = make_layout(lines)
+    if lines.simulation is not None:
+        return _delays_of_steps(lines, lines.simulation)
     unit = delay_unit(lines, layout)
     # A longer delay turns the phase by more than half a circle from one line to the next.
     longest = np.pi / np.median(lines.spacing(lines.grid))
@@ -50,6 +55,28 @@ def rough_delays(lines: Observations, form: Form) -> Float[np.ndarray, " inputs"
         evidence = -len(lines) * np.log(np.sum(abs(target) ** 2) - explained[: len(trials)])
         delays.append(unit * np.argmax(evidence - 2 * np.log1p(trials)))
     return np.array(delays, float)
+
+
+def _delays_of_steps(lines: Observations, simulation: Simulation) -> Float[np.ndarray, " inputs"]:
+    """The shortest with which a few lags fit about as well as with any."""
+    length, inputs = max(simulation.lengths), len(lines.u)
+    z, poles = np.exp(simulation.log_z), np.exp(-1 / np.geomspace(1, length, _STEP_LAGS))[:, None]
+    lags = (1 - poles) * z / (z - poles)
+    target = lines.y.view(float)
+    drifts = np.zeros((0, len(lines))) if lines.drifts is None else lines.drifts
+
+    def log_misfit(delays: np.ndarray) -> float:
+        rows = simulation.lines(lags, np.pad(delays, (0, len(lines.unsettled))))[..., lines.source]
+        design = np.ascontiguousarray(np.vstack([*rows, drifts])).view(float).T
+        error = target - design @ np.linalg.lstsq(design, target, rcond=1e-10)[0]
+        return len(lines) * np.log(error @ error + 1e-12 * target @ target)
+
+    delays = np.zeros(inputs)
+    for index in range(inputs):
+        trials = np.unique(np.geomspace(1, length / 2, _STEP_TRIALS).round()) - 1
+        misfits = np.array([log_misfit(delays + np.eye(inputs)[index] * x) for x in trials])
+        delays[index] = trials[np.argmax(misfits < misfits.min() + _AS_GOOD)]
+    return delays
 
 
 def pade_poles(delay: float, highest: float) -> tuple[Complex[np.ndarray, " order"], int]:

@@ -28,6 +28,7 @@ _TRANSIENT_DECAY = np.exp(-np.arange(TRANSIENT_TAPS) / 6)
 # At full size they can imitate a short delay or a fast pole, which the search should find instead.
 _UNMEASURED_IN_SEARCH = 0.03
 _BLOCK_LINES = 4096
+_CACHED_DELAYS = 6
 _DELAY_COST = 3.0  # nats, of a delay in continuous time
 
 
@@ -63,6 +64,7 @@ class Columns:
     banks: slice
     unmeasured: slice
     transients: slice
+    drifts: slice
     modes: slice
     doubles: slice
 
@@ -77,6 +79,7 @@ class Fit:
             inputs * sum(layout.group_taps),
             len(model.mode_scales) * (1 + 2 * len(layout.unmeasured_poles)),
             len(lines.transients) * TRANSIENT_TAPS,
+            0 if lines.drifts is None else len(lines.drifts),
             2 * model.mode_scales.size,
             2 * model.mode_scales.size,
         ]
@@ -107,7 +110,7 @@ class Fit:
 
     def blocks(self) -> Iterator[tuple[slice, Complex[np.ndarray, "columns+2 lines"]]]:
         """The whitened regression, a block of lines at a time to bound the memory."""
-        if len(self.lines) <= _BLOCK_LINES:
+        if len(self.lines) <= _BLOCK_LINES or self.lines.simulation is not None:
             yield slice(None), self._only_block
             return
         for start in range(0, len(self.lines), _BLOCK_LINES):
@@ -118,32 +121,59 @@ class Fit:
     def _only_block(self) -> Complex[np.ndarray, "columns+2 lines"]:
         return self._block(slice(None))
 
+    def points(self, block: slice) -> Complex[np.ndarray, " points"]:
+        """Where `regressors` needs the values of functions."""
+        simulation = self.lines.simulation
+        return self.lines.z[block] if simulation is None else np.exp(simulation.log_z)
+
+    def regressors(
+        self, functions: Complex[np.ndarray, "k points"], channels: int, block: slice
+    ) -> Complex[np.ndarray, "channels k lines"]:
+        """The whitened response of each function to each of the first `channels`."""
+        lines = self.lines
+        if lines.simulation is None:
+            return self.drive(block)[:channels, None] * functions
+        delays = np.pad(self.model.delays, (0, len(lines.unsettled)))[:channels]
+        return lines.simulation.lines(functions, delays)[..., lines.source] * self.whitener
+
     def _block(self, block: slice) -> Complex[np.ndarray, "columns+2 lines"]:
         """The columns, then the effect of a longer delay, then the target."""
-        lines, layout, model, columns = self.lines, self.layout, self.model, self.columns
-        z, continuous, inputs = lines.z[block], lines.axis.continuous, len(lines.u)
-        drive = self.drive(block)
-        rows = np.empty((columns.doubles.stop + 2, len(z)), complex)
-
-        def fill(where: slice, drive: np.ndarray, *functions: np.ndarray) -> None:
-            if where.stop > where.start:
-                stacked = np.concatenate([f.reshape(-1, len(z)) for f in functions])
-                np.multiply(
-                    drive[:, None], stacked, out=rows[where].reshape(len(drive), -1, len(z))
-                )
-
-        banks = laguerre_banks(z, layout.bank_poles, layout.bank_taps, continuous)
-        fill(columns.banks, drive[:inputs], powers(z, layout.lead_taps + 1)[1:], banks)
-        by_input = rows[columns.banks].reshape(inputs, -1, len(z))
-        for taps, delay in zip(by_input, model.delays, strict=True):
-            taps[int(delay) : layout.lead_taps] = 0  # these would come before the input
-        unmeasured = pole_pairs(z, layout.unmeasured_poles, continuous)
-        fill(columns.unmeasured, drive, np.ones_like(z), unmeasured)
-        fill(columns.transients, drive[inputs:], powers(z.conj(), TRANSIENT_TAPS))
-        fill(columns.modes, drive, pole_pairs(z, model.poles, continuous))
-        fill(columns.doubles, drive, pole_pairs(z, model.poles, continuous, True))
-        rows[-1] = lines.y[block] * self.whitener[block]
+        lines, model, columns = self.lines, self.model, self.columns
+        whitener, channels = self.whitener[block], len(model.mode_scales)
+        rows = np.empty((columns.doubles.stop + 2, len(whitener)), complex)
+        rows[: columns.drifts.start] = self._background(block)
+        if lines.drifts is not None:
+            rows[columns.drifts] = lines.drifts[:, block] * whitener
+        z = self.points(block)
+        for kind, doubled in [(columns.modes, False), (columns.doubles, True)]:
+            pairs = pole_pairs(z, model.poles, lines.axis.continuous, doubled).reshape(-1, len(z))
+            rows[kind] = self.regressors(pairs, channels, block).reshape(-1, len(whitener))
+        rows[-1] = lines.y[block] * whitener
         rows[-2] = -1j * lines.frequency[block] * self.delay_step * rows[-1]
+        return rows
+
+    def _background(self, block: slice) -> Complex[np.ndarray, "columns lines"]:
+        """The columns that do not depend on the poles."""
+        lines, layout, delays = self.lines, self.layout, self.model.delays
+        cache, key = lines.simulation and lines.simulation.cache, (len(lines), *delays)
+        if cache and key in cache:
+            return cache[key] * self.whitener
+        z, continuous, inputs = self.points(block), lines.axis.continuous, len(lines.u)
+        channels = len(self.model.mode_scales)
+        lead = powers(z, layout.lead_taps + 1)[1:]
+        taps = np.vstack([lead, laguerre_banks(z, layout.bank_poles, layout.bank_taps, continuous)])
+        banks = self.regressors(taps, inputs, block)
+        for own, delay in zip(banks, delays, strict=True):
+            own[int(delay) : layout.lead_taps] = 0  # these would come before the input
+        pairs = pole_pairs(z, layout.unmeasured_poles, continuous).reshape(-1, len(z))
+        parts = [banks, self.regressors(np.vstack([np.ones_like(z), pairs]), channels, block)]
+        if channels > inputs:
+            parts.append(self.regressors(powers(1 / z, TRANSIENT_TAPS), channels, block)[inputs:])
+        rows = np.vstack([part.reshape(-1, part.shape[-1]) for part in parts])
+        if cache is not None:
+            if len(cache) >= _CACHED_DELAYS:
+                del cache[next(iter(cache))]
+            cache[key] = rows / self.whitener
         return rows
 
     @property
@@ -167,6 +197,7 @@ class Fit:
                 taps,
                 np.repeat(unmeasured, 2, axis=1)[:, 1:].ravel(),
                 np.outer(model.transient_scales, _TRANSIENT_DECAY).ravel(),
+                np.ones(self.columns.drifts.stop - self.columns.drifts.start),
                 np.repeat(model.mode_scales, 2),
             ]
         )

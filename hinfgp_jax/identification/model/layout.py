@@ -6,12 +6,14 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import ndimage
 
-from hinfgp_jax.identification.model.observations import Observations
+from hinfgp_jax.identification.model.observations import Axis, Observations
 
 LEAD_TAPS = 4  # ahead of a discrete delay, in case it was overestimated
 _FAST_TAPS = 48
 _SLOW_TAPS = 16
 _MOST_BANKS = 12
+_LEAST_CHANGE_BELOW = 0.05  # of the response at the lowest frequency
+_SEEN_IN_TIME = 0.4  # a record shows decays that are slower than its first line, by this factor
 _EXCITED = 1e-3  # of the strongest input power
 
 
@@ -21,6 +23,7 @@ class Layout:
 
     Attributes:
         band: The lowest and highest frequency that the data excite.
+        slowest_seen: The least rate at which the data tell a pole from an integrator.
         frequency, levels: A smooth, rough magnitude of each input's response.
         bank_poles, bank_taps: Laguerre banks, a decade apart, whose scales are learned.
         bank_levels: The response's size near each bank, the lead taps first in discrete time.
@@ -29,6 +32,7 @@ class Layout:
     """
 
     band: tuple[float, float]
+    slowest_seen: float
     frequency: Float[np.ndarray, " n"]
     levels: Float[np.ndarray, "inputs n"]
     bank_poles: Float[np.ndarray, " banks"]
@@ -63,7 +67,7 @@ def make_layout(lines: Observations) -> Layout:
         return np.array([np.interp(frequency, excited.frequency, row) for row in levels])
 
     # A bank resolves most finely around its corner, in terms of s = (z - 1) / (z + 1).
-    top = highest / 2 if axis.continuous else min(highest / 3, 1.0)
+    top = fastest_corner(axis, highest)
     bottom = lowest if axis.continuous else lowest / 2
     banks = int(np.clip(np.log10(top / bottom) + 0.7, 1, _MOST_BANKS))
     corners = top / 10.0 ** np.arange(banks)
@@ -79,8 +83,11 @@ def make_layout(lines: Observations) -> Layout:
     leakage = _running_mean(np.sum(abs(lines.u) ** 2, axis=0), 9)
     leakage = np.sqrt(np.interp(np.append(highest, unmeasured.imag), lines.frequency, leakage))
     ringing = np.tile(3 * leakage * unmeasured_scales.max(0), (len(lines.transients), 1))
+    has_ends = len(lines.unsettled) or lines.simulation is not None
+    from_first_line = has_ends and excited.grid[0] <= 2 * lines.grid[0]
     return Layout(
         (float(excited.grid[0]), float(excited.grid[-1])),
+        float(excited.grid[0]) * (_SEEN_IN_TIME if from_first_line else 1.0),
         excited.frequency,
         levels,
         (1 - corners) / (1 + corners),
@@ -90,6 +97,18 @@ def make_layout(lines: Observations) -> Layout:
         axis.to_z(unmeasured),
         np.vstack([unmeasured_scales, ringing]),
     )
+
+
+def fastest_corner(axis: Axis, highest: float) -> float:
+    return highest / 2 if axis.continuous else min(highest / 3, 1.0)
+
+
+def change_below(lines: Observations) -> float:
+    """The response is real at frequency 0, and has about its imaginary part left to change."""
+    if lines.change_below is not None:
+        return lines.change_below
+    ratio = lines.y[:3] / lines.u[0, :3] if lines.is_sweep else np.array([1j])
+    return float(np.median(abs(np.sin(np.angle(ratio)))))
 
 
 def _running_mean(power: Float[np.ndarray, " n"], size: int) -> Float[np.ndarray, " n"]:
@@ -131,9 +150,7 @@ def _unmeasured_modes(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.n
         tile(highest, 1, np.pi - highest)
 
     if lowest > 2 * first_step:
-        # The response is real at frequency 0, and has about its imaginary part left to change.
-        ratio = lines.y[:3] / lines.u[0, :3] if lines.is_sweep else np.array([1j])
-        share = max(float(np.median(abs(np.sin(np.angle(ratio))))), 0.05)
+        share = max(change_below(lines), _LEAST_CHANGE_BELOW)
         tile(lowest, -1, 0.8 * lowest, share)
         unmeasured += [(-lowest / slower + 0j, lowest, share / 2) for slower in (5, 50)]
 

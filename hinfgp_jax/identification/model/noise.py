@@ -89,7 +89,11 @@ class Residuals:
 
 def initial_noise(lines: Observations, form: Form) -> Noise:
     """Generous, and if it may be relative then so that the first fit attends to every decade."""
-    power = lines.magnitude**2 if form else np.mean(abs(lines.y) ** 2)
+    power = (
+        lines.magnitude**2
+        if form
+        else lines.white_noise * np.mean(abs(lines.y) ** 2 / lines.white_noise)
+    )
     return Noise(0.1 * power + lines.least_variance, np.zeros(len(lines)), np.ones(len(lines)))
 
 
@@ -136,7 +140,9 @@ def _learned(
     lines: Observations, signal: np.ndarray, energy: np.ndarray, freedom: np.ndarray, form: Form
 ) -> tuple[np.ndarray, np.ndarray, int]:
     count = len(lines)
-    parts = [np.ones(count), signal]
+    parts = [lines.white_noise, signal]
+    if lines.noise_shapes is not None:
+        parts += list(lines.noise_shapes[1:])
     if lines.incoherence is not None:
         parts.append(signal * ndimage.uniform_filter1d(lines.incoherence, 3))
     # Colour varies on a scale between linear and logarithmic frequency.
@@ -166,7 +172,7 @@ def _learned(
     _, parameters, sizes, colour = min(options, key=lambda option: option[0])
     plain = sizes @ np.array(parts[: len(sizes)])
     tint = np.interp(place, np.linspace(0, 1, len(colour)), colour) if len(colour) else 0.0
-    return plain * np.exp(tint), 1 - sizes[0] / plain, parameters
+    return plain * np.exp(tint), 1 - sizes[0] * parts[0] / plain, parameters
 
 
 def _hats(place: Float[np.ndarray, " n"], knots: int) -> Float[np.ndarray, "knots n"]:

@@ -4,19 +4,23 @@ A sweep has `u = 1`. A record's discrete Fourier transform obeys the relation ex
 transient for each experiment that is not periodic, and with offsets confined to frequency 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from hinfgp_jax.data import FrequencyData, TimeData
+from hinfgp_jax.data import FrequencyData
+from hinfgp_jax.identification.model.simulation import Simulation
 
 SEARCH_LINES = 2000  # searches start on this many, and see the rest in stages
-# A periodic input leaves rounding and sensor noise on the lines that it does not excite.
-_SILENT_LINE = 1e-6
 _NOISE_FLOOR = 1e-6  # of the signal; a closer fit would be lost in rounding
+_PER_LINE = (
+    *("frequency", "y", "u", "excitation", "experiment", "variance", "incoherence", "source"),
+    *("noise_shapes", "steady", "drifts"),
+)
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,17 @@ class Observations:
 
     Attributes:
         excitation: Each input's magnitude, without the leakage that a transient could imitate.
-        experiment: Which record each line comes from.
+        experiment: Which sweep or record each line comes from.
         unsettled: The records that have a transient.
         variance: Of the noise, if it is known.
         incoherence: Noise power over signal power, up to a factor, if coherence was measured.
         source: Each line's place in the data as given.
         y_unit, u_units: What `y` and `u` were divided by.
+        noise_shapes: Variances that the noise may follow, white measurement noise's first.
+        simulation: For step tests, what gives the regressors in place of `u`.
+        steady: In a step test, `y` without the leakage of its ends.
+        drifts: A ramp in each step test, at the size that is expected of its drift.
+        change_below: The share by which the response may change below the band, if it is known.
     """
 
     axis: Axis
@@ -60,6 +69,11 @@ class Observations:
     is_sweep: bool
     y_unit: float = 1.0
     u_units: Float[np.ndarray, " inputs"] = field(default_factory=lambda: np.ones(1))
+    noise_shapes: Float[np.ndarray, "shapes n"] | None = None
+    simulation: Simulation | None = None
+    steady: Complex[np.ndarray, " n"] | None = None
+    drifts: Complex[np.ndarray, "drifts n"] | None = None
+    change_below: float | None = None
 
     def __len__(self) -> int:
         return len(self.frequency)
@@ -86,7 +100,7 @@ class Observations:
     def magnitude(self) -> Float[np.ndarray, " n"]:
         """The median `|y|` of each line's neighbours, so independent of the line's own noise."""
         reach = np.clip(len(self) // 200, min(3, len(self) // 4 + 1), 10)
-        around = np.pad(abs(self.y), reach, mode="reflect")
+        around = np.pad(abs(self.y if self.steady is None else self.steady), reach, mode="reflect")
         windows = np.lib.stride_tricks.sliding_window_view(around, 2 * reach + 1)
         median = np.median(np.delete(windows, reach, axis=1), axis=1)
         return np.where(median > 0, np.maximum(median, 1e-12), 1.0)
@@ -101,18 +115,37 @@ class Observations:
     def spacing(self, frequency: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         return np.interp(frequency, self.grid, self._steps)
 
+    @property
+    def white_noise(self) -> Float[np.ndarray, " n"]:
+        """How white noise on the measurement shows on each line, with a mean of 1."""
+        return np.ones(len(self)) if self.noise_shapes is None else self.noise_shapes[0]
+
     def take(self, lines: Int[np.ndarray, " kept"]) -> "Observations":
-        return replace(
-            self,
-            frequency=self.frequency[lines],
-            y=self.y[lines],
-            u=np.ascontiguousarray(self.u[:, lines]),
-            excitation=self.excitation[:, lines],
-            experiment=self.experiment[lines],
-            variance=None if self.variance is None else self.variance[lines],
-            incoherence=None if self.incoherence is None else self.incoherence[lines],
-            source=self.source[lines],
-        )
+        arrays = {name: getattr(self, name) for name in _PER_LINE}
+        kept: dict[str, Any] = {
+            name: np.ascontiguousarray(x[..., lines]) for name, x in arrays.items() if x is not None
+        }
+        return replace(self, **kept)
+
+    def divided_by(self, known: Callable[[np.ndarray], np.ndarray]) -> "Observations":
+        """Of `G / known`, where `known` is a function of `z`."""
+        gain = known(self.z)
+        if self.simulation is not None:
+            simulation = self.simulation.driven(known(np.exp(self.simulation.log_z)))
+            unit = abs(gain[0])
+            return normalized(replace(self, u=self.u * gain, simulation=simulation), unit)
+        # In a record, noise that enters with the input comes out of this filter white.
+        shapes = [abs(gain) ** -2] + [np.ones(len(self))] * (not self.is_sweep)
+        return self.mapped(self.y / gain, np.array(shapes))
+
+    def mapped(
+        self, y: Complex[np.ndarray, " n"], noise_shapes: Float[np.ndarray, "shapes n"]
+    ) -> "Observations":
+        """With other values, to which the first of `noise_shapes` takes a variance."""
+        variance = None if self.variance is None else self.variance * noise_shapes[0]
+        shapes = noise_shapes / noise_shapes.mean(axis=1, keepdims=True)
+        shapes = np.maximum(shapes, _NOISE_FLOOR**4) if np.ptp(shapes) > _NOISE_FLOOR else None
+        return normalized(replace(self, y=y, variance=variance, noise_shapes=shapes))
 
     def thinned(self, count: int) -> "Observations":
         """About `count` lines, favouring low frequencies and strong excitation."""
@@ -156,98 +189,38 @@ def from_sweeps(sweeps: Sequence[FrequencyData], entry: tuple[int, ...]) -> Obse
         y=response,
         u=np.ones((1, len(omega)), complex),
         excitation=np.ones((1, len(omega))),
-        experiment=np.zeros(len(omega), int),
+        experiment=np.repeat(np.arange(len(sweeps)), [len(sweep.omega) for sweep in sweeps]),
         unsettled=np.zeros(0, int),
         variance=gather("variance"),
         incoherence=None if coherence is None else 1 / np.clip(coherence, 1e-3, 1 - 1e-9) - 1,
         source=np.arange(len(omega)),
         is_sweep=True,
     )
-    return _normalized(lines)
+    return normalized(lines)
 
 
-def from_records(
-    records: Sequence[TimeData], output: int, lags: Int[np.ndarray, " inputs"] | None = None
-) -> Observations:
-    """The observations of one output.
-
-    With `lags`, each input is first aligned with the output, which leaves a transient that is
-    short even if the delay is long. The delay itself stays in the relation between `u` and `y`.
-    """
-    frequency, y, u, tapered, variance = zip(
-        *(_lines(r, output, lags) for r in records), strict=True
-    )
-    experiment = np.repeat(np.arange(len(records)), [len(lines) for lines in frequency])
-    if not len(experiment):
-        raise ValueError("the record is too short: it has no frequency between 0 and Nyquist")
-    unsettled = [index for index, record in enumerate(records) if record.period is None]
-    lines = Observations(
-        axis=Axis(1 / records[0].dt, continuous=False),
-        frequency=np.concatenate(frequency),
-        y=np.concatenate(y),
-        u=np.hstack(u),
-        excitation=np.hstack(tapered),
-        experiment=experiment,
-        unsettled=np.array(unsettled, int),
-        variance=None if variance[0] is None else np.concatenate(variance),
-        incoherence=None,
-        source=np.arange(len(experiment)),
-        is_sweep=False,
-    )
-    return _normalized(lines)
-
-
-def skipped_samples(record: TimeData, lags: Int[np.ndarray, " inputs"] | None) -> int:
-    """How many samples of the output aligning leaves off."""
-    return 0 if lags is None or record.period else min(int(lags.max()), len(record.y) // 2)
-
-
-def _lines(record: TimeData, output: int, lags: Int[np.ndarray, " inputs"] | None) -> tuple:
-    u = np.asarray(record.u).reshape(len(record.u), -1).T
-    y = np.asarray(record.y).reshape(len(record.y), -1)[:, output]
-    skip = skipped_samples(record, lags)
-    lags = np.zeros(len(u), int) if lags is None else np.minimum(lags, skip)
-    u = np.array([row[skip - lag : len(y) - lag] for row, lag in zip(u, lags, strict=True)])
-    y = y[skip:]
-
-    # Distortion repeats from period to period, so only their mean counts as a measurement.
-    length = record.period or len(y)
-    periods = len(y) // length
-    u, y = u.reshape(len(u), periods, length).mean(1), y.reshape(periods, length).mean(0)
-    bins = np.arange(1, (length + 1) // 2)
-    frequency = 2 * np.pi * bins / length
-    taper = 1.0 if record.period else np.hanning(length + 2)[1:-1]
-    tapered = abs(np.fft.rfft(taper * (u - u.mean(1, keepdims=True)), norm="ortho")[:, bins])
-    # Removing the first sample keeps a large offset out of the rounding, and a constant at zero.
-    u = np.fft.rfft(u - u[:, :1], norm="ortho")[:, bins] * np.exp(1j * np.outer(lags, frequency))
-    y = np.fft.rfft(y - y[0], norm="ortho")[bins]
-
-    keep = np.ones(len(bins), bool)
-    if record.period and len(bins):
-        power = abs(u) ** 2
-        keep = np.any(power >= _SILENT_LINE * power.mean(1, keepdims=True) + 1e-300, axis=0)
-        keep |= not keep.any()
-    variance = None
-    if record.variance is not None:
-        white = np.ravel(record.variance)[output if np.ndim(record.variance) else 0]
-        variance = np.full(keep.sum(), white / periods)
-    return frequency[keep], y[keep], u[:, keep], tapered[:, keep], variance
-
-
-def _normalized(lines: Observations) -> Observations:
+def normalized(lines: Observations, transient_unit: float = 1.0) -> Observations:
+    """Sorted, and scaled to unit size. A simulation's impulses are divided by `transient_unit`."""
     y_unit, u_units = float(np.mean(abs(lines.y))), np.mean(abs(lines.u), axis=1)
     if not np.all(u_units > 0):
         raise ValueError(f"input {np.argmin(u_units)} is constant, so it excites nothing")
     if y_unit == 0:
         raise ValueError("the response is zero throughout, so there is nothing to identify")
+    simulation = lines.simulation
+    if simulation is not None:
+        units = np.append(u_units, [transient_unit] * len(lines.unsettled))
+        simulation = simulation.driven(1 / units[:, None])
     lines = replace(
         lines,
         y=_rounded(lines.y / y_unit),
         u=_rounded(lines.u / u_units[:, None]),
-        excitation=_rounded(lines.excitation / u_units[:, None]).real,
+        excitation=_rounded(lines.excitation / lines.excitation.mean(1, keepdims=True)).real,
         variance=None if lines.variance is None else _rounded(lines.variance / y_unit**2).real,
-        y_unit=y_unit,
-        u_units=u_units,
+        y_unit=lines.y_unit * y_unit,
+        u_units=lines.u_units * u_units,
+        simulation=simulation,
+        steady=None if lines.steady is None else _rounded(lines.steady / y_unit),
+        drifts=None if lines.drifts is None else _rounded(lines.drifts / y_unit),
     )
     return lines.take(np.lexsort((lines.y.real, lines.frequency)))
 

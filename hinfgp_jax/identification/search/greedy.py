@@ -76,17 +76,19 @@ def search(lines: Observations, delays: Float[np.ndarray, " inputs"], report: Re
     return Outcome(refine.with_averaged_banks(fit), visited, final.finished and refine.at_rest(fit))
 
 
-def search_with_unstable_poles(fit: Fit) -> Fit:
-    """A short search on the same data in which poles may be unstable."""
-    lines = fit.lines.thinned(SEARCH_LINES // 4)
+def search_with_unstable_poles(
+    lines: Observations, layout: Layout, delays: Float[np.ndarray, " inputs"]
+) -> Fit:
+    """A short search in which poles may be unstable, from no delay and from `delays`."""
+    subset = lines.thinned(SEARCH_LINES // 4)
     form = Form.RELATIVE if lines.is_sweep else Form.COLORED
     local = _LocalSearch(lambda _: None, VisitedModels(), form, tunes_banks=False)
-    starts = dict.fromkeys([tuple(0 * fit.model.delays), tuple(fit.model.delays)])
-    blanks = [_blank(lines, fit.layout, np.array(delays), form) for delays in starts]
-    kinds = [_additions_on_either_side, _delay_changes]
-    best = max((local.ascend(local.settle(b, 2), kinds, rounds=10) for b in blanks), key=_score)
-    if len(lines) < len(fit.lines):
-        best = _carried_over(best, fit.lines)
+    starts = dict.fromkeys([tuple(0 * delays), tuple(delays)])
+    blanks = [_blank(subset, layout, np.array(start), form) for start in starts]
+    kinds = [_additions_on_either_side, _delay_changes, _removals, _pairs_as_real_poles]
+    best = max((local.ascend(local.settle(b, 2), kinds, rounds=14) for b in blanks), key=_score)
+    if len(subset) < len(lines):
+        best = _carried_over(best, lines)
     return _LocalSearch(lambda _: None, VisitedModels(), Form.COLORED).settle(best, 2)
 
 
@@ -100,6 +102,8 @@ def _score(fit: Fit) -> float:
 
 def _neglects_peaks(fit: Fit) -> bool:
     """Whether much of the response's energy may have been written off as uneven noise."""
+    if fit.lines.simulation is not None:
+        return False
     variance = fit.model.noise.variance
     uneven = variance.mean() > 10 * np.quantile(variance, 0.25)
     return uneven and variance.sum() > 1e-4 * np.sum(abs(fit.lines.y) ** 2)
@@ -245,6 +249,15 @@ def _removals(fit: Fit) -> Iterator[Fit]:
                 poles=np.delete(model.poles, mode),
                 mode_scales=np.delete(model.mode_scales, mode, axis=1),
             )
+
+
+def _pairs_as_real_poles(fit: Fit) -> Iterator[Fit]:
+    """A pair beside the real axis imitates one real pole, and no move takes it there."""
+    model, axis = fit.model, fit.lines.axis
+    s = axis.to_s(model.poles)
+    for mode in np.flatnonzero((model.poles.imag != 0) & (abs(s.imag) < abs(s.real))):
+        real = axis.to_z(np.sign(s.real) * abs(s) + 0j)
+        yield fit.changed(poles=np.where(np.arange(len(s)) == mode, real, model.poles))
 
 
 def _delay_changes(fit: Fit) -> Iterator[Fit]:

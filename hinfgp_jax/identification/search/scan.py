@@ -14,6 +14,7 @@ _WIDTH_RATIO = 2.5
 _NARROWEST = 0.2  # of the spacing between lines
 _SIZES = 10.0 ** np.linspace(-4, 1, 11)  # a mode's peak over the response around it, equally likely
 _WORK = 4e5  # candidates times lines times channels
+_SIMULATED_WORK = 3  # what a sample of a step test costs, in lines
 _FEWEST_CANDIDATES = 60
 
 
@@ -43,11 +44,15 @@ def scan(fit: Fit, *, unstable: bool = False, finer: int = 0) -> Scan:
     """
     lines, inputs = fit.lines, len(fit.lines.u)
     channels = inputs + (len(lines.transients) == 1)
-    poles, cells = _candidates(
-        fit, max(int(_WORK / len(lines) / channels), _FEWEST_CANDIDATES), finer
+    work = (
+        len(lines) if lines.simulation is None else _SIMULATED_WORK * sum(lines.simulation.lengths)
     )
+    poles, cells = _candidates(fit, max(int(_WORK / work / channels), _FEWEST_CANDIDATES), finer)
     if unstable:
         poles = 1 / np.where(abs(poles) < 0.05, 0.05, poles).conj()
+    if unstable and lines.simulation is not None:  # only slow growth can be simulated
+        rates = np.linspace(0.1, 0.5, 5) * lines.simulation.log_z[0].real
+        poles, cells = np.exp(rates + 0j), np.ones(len(rates))
     gram, cross = _inner_products(fit, poles, channels)
 
     shape = (channels, len(poles), 2, -1)
@@ -102,11 +107,12 @@ def _inner_products(
 ) -> tuple[Float[np.ndarray, "channels k 2 2"], Float[np.ndarray, "channels*k*2 columns+2"]]:
     grams, crosses = [], []
     for block, rows in fit.blocks():
-        z = fit.lines.z[block]
-        pairs = pole_pairs(z, poles, fit.lines.axis.continuous)
-        columns = (fit.drive(block)[:channels, None, None] * pairs).view(float)
+        z = fit.points(block)
+        pairs = pole_pairs(z, poles, fit.lines.axis.continuous).reshape(-1, len(z))
+        columns = np.ascontiguousarray(fit.regressors(pairs, channels, block)).view(float)
+        columns = columns.reshape(channels, len(poles), 2, -1)
         grams.append(np.einsum("ckin,ckjn->ckij", columns, columns))
-        crosses.append(columns.reshape(-1, 2 * len(z)) @ rows.view(float).T)
+        crosses.append(columns.reshape(-1, columns.shape[-1]) @ rows.view(float).T)
     return np.sum(grams, axis=0), np.sum(crosses, axis=0)
 
 

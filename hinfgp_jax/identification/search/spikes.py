@@ -1,12 +1,13 @@
 """Stray samples in a record's output, which the Fourier transform would smear over every line."""
 
-import equinox as eqx
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy import ndimage
 
-from hinfgp_jax.data import TimeData
 from hinfgp_jax.identification.model.fit import TRANSIENT_TAPS, Fit
+from hinfgp_jax.identification.model.records import Record
 
 _NEIGHBORS = 101
 _LARGEST_SHARE = 0.05
@@ -14,24 +15,26 @@ _MARGIN = 2.5  # standard deviations beyond the largest that Gaussian noise woul
 
 
 def repaired(
-    records: list[TimeData], output: int, fit: Fit, skipped: list[int]
-) -> tuple[list[TimeData], Int[np.ndarray, " spikes"]]:
+    records: list[Record], fit: Fit, gain: Complex[np.ndarray, " n"], skipped: list[int]
+) -> tuple[list[Record], Int[np.ndarray, " spikes"]]:
     """The records with each spike replaced by its prediction, and the spikes' joined indices.
 
-    `skipped` is how many samples the fit left off the start of each record. A periodic record is
-    left as it is, since its lines need not cover the spectrum.
+    `gain` takes the fit's lines back to the output's, and `skipped` is how many samples it left
+    off the start of each record. A periodic record is left as it is, since its lines need not
+    cover the spectrum.
     """
     lines = fit.lines
-    error = fit.residuals.error @ np.array([1, 1j])
+    error = gain * (fit.residuals.error @ np.array([1, 1j]))
+    variance = abs(gain) ** 2 * fit.model.noise.variance
     result, found, offset = [], [], 0
     for index, (record, skip) in enumerate(zip(records, skipped, strict=True)):
         own = lines.experiment == index
-        y = np.array(record.y).reshape(len(record.y), -1)
+        y = record.y.copy()
         if record.period is None and len(y) - skip > _NEIGHBORS:
-            sizes = _spike_sizes(error[own], fit.model.noise.variance[own], len(y) - skip)
-            y[skip:, output] -= lines.y_unit * sizes
+            sizes = _spike_sizes(error[own], variance[own], len(y) - skip)
+            y[skip:] -= lines.y_unit * sizes
             found += list(offset + skip + np.flatnonzero(sizes))
-        result.append(eqx.tree_at(lambda record: record.y, record, y.reshape(record.y.shape)))
+        result.append(replace(record, y=y))
         offset += len(y)
     return result, np.array(found, int)
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import ndimage
 
-from hinfgp_jax.identification.averaging.gaussian import from_columns
+from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.search.greedy import search_with_unstable_poles
 from hinfgp_jax.identification.search.scan import scan
@@ -13,10 +13,9 @@ _DECISIVE = 8.0  # log odds
 _MATERIAL = 0.03  # of the response
 _CONTORTED = 100.0
 _FEW_LINES = 10
-_AT_REST = " If the record starts and ends at rest, as after an impact, set period to its length."
 
 
-def standardized_residuals(fit: Fit) -> Complex[np.ndarray, " n"]:
+def standardized(fit: Fit) -> Complex[np.ndarray, " n"]:
     """Leave-one-out errors, which are standard complex normal if the model is right."""
     return fit.residuals.standardized(fit.model.noise.regular)
 
@@ -39,8 +38,8 @@ def inflation(fit: Fit) -> Float[np.ndarray, " n"]:
     return (1 + correlation) / (1 - correlation)
 
 
-def warnings(fit: Fit, inflation: Float[np.ndarray, " n"]) -> list[str]:
-    checks = [_noise, _excitation, _outliers, _sharp_modes, _rising_edge]
+def findings(fit: Fit, inflation: Float[np.ndarray, " n"]) -> list[Finding]:
+    checks = [_noise, _excitation, _outliers, _sharp_modes]
     found = [check(fit) for check in checks]
     if inflation.max() > 1:
         found.append(
@@ -48,8 +47,9 @@ def warnings(fit: Fit, inflation: Float[np.ndarray, " n"]) -> list[str]:
             "drift, distortion or fine detail. The error bars were widened, by up to "
             f"{np.sqrt(inflation.max()):.2g} times."
         )
-    found.insert(0, _instability(fit, suspect=any(found)))
-    return [sentence for sentence in found if sentence]
+    unstable = _instability(fit, suspect=any(found))
+    mild = [Finding(sentence) for sentence in found if sentence]
+    return [Finding(unstable, "unstable"), *mild] if unstable else mild
 
 
 def _hertz(fit: Fit, frequency: float) -> str:
@@ -60,9 +60,11 @@ def _unstable_model_wins(fit: Fit) -> bool:
     """A stable fit of unstable data can be so far off that no single added pole mends it."""
     misfit = np.sum(fit.residuals.error**2, axis=1) / fit.lines.magnitude**2
     modest = fit.model.mode_scales.max(initial=0) < _CONTORTED * fit.layout.levels.max()
+    if fit.lines.simulation is not None:
+        return False
     if modest and np.mean(np.minimum(misfit, 1)) < _MATERIAL**2:
         return False
-    alternative = search_with_unstable_poles(fit)
+    alternative = search_with_unstable_poles(fit.lines, fit.layout, fit.model.delays)
     if np.all(abs(alternative.model.poles) < 1) or alternative.score < fit.score + _DECISIVE:
         return False
     gained = np.sum(fit.residuals.error**2 - alternative.residuals.error**2, axis=1)
@@ -83,7 +85,9 @@ def _instability(fit: Fit, suspect: bool) -> str | None:
     material = found.novelty.max(0) > (_MATERIAL * level) ** 2
     # A tone, such as mains hum, looks like a narrow pole on either side.
     s = fit.lines.axis.to_s(found.poles)
-    material &= fit.lines.is_sweep | (s.real > 2 * fit.lines.spacing(s.imag))
+    material &= (fit.lines.is_sweep or fit.lines.simulation is not None) | (
+        s.real > 2 * fit.lines.spacing(s.imag)
+    )
     odds = found.log_odds[material].max(initial=-np.inf) - max(scan(fit).log_odds.max(), 0)
     if odds < _DECISIVE and not ((suspect or odds > 0) and _unstable_model_wins(fit)):
         return None
@@ -121,7 +125,7 @@ def _excitation(fit: Fit) -> str | None:
         return (
             f"{subject} too few frequencies ({excited}) to tell the plant from the noise. "
             "The error bars rest mostly on the prior."
-        ) + _AT_REST * bool(len(lines.transients))
+        )
     if lines.is_sweep:
         return None
     strengths = np.linalg.svd(lines.u.view(float), compute_uv=False)
@@ -131,7 +135,7 @@ def _excitation(fit: Fit) -> str | None:
         return (
             f"The input excites little outside {_hertz(fit, lowest)} to {_hertz(fit, highest)}. "
             "The model there rests on the prior."
-        ) + _AT_REST * bool(len(lines.transients))
+        )
     return None
 
 
@@ -158,20 +162,3 @@ def _sharp_modes(fit: Fit) -> str | None:
         f"The data do not resolve the damping near {places}, so the peak there may be higher than "
         "the error bars allow. Measure more finely or for longer."
     )
-
-
-def _rising_edge(fit: Fit) -> str | None:
-    """An integrator has no finite gain, and looks like a pole below the band."""
-    lines = fit.lines
-    lowest = fit.layout.band[0] or lines.spacing(np.zeros(1))[0]
-    if np.all(abs(lines.axis.to_s(fit.model.poles)) > lowest / 2):
-        return None
-    for channel in range(len(lines.u)):
-        mean = from_columns(fit, channel, fit.weights, np.zeros((0, 0)))
-        gains = abs(mean.mean @ mean.features(lowest * np.array([0.5, 1, 2])))
-        if np.all(gains[:-1] > 1.5 * gains[1:]):
-            return (
-                "The gain is still rising at the lowest frequency. If the plant has an integrator "
-                "or a slow unstable pole, no stable model holds below the measured band."
-            )
-    return None

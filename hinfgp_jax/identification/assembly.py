@@ -1,0 +1,167 @@
+"""From fitted channels to models, with their caveats, and to the result that reports on them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from hinfgp_jax.identification.averaging import posterior
+from hinfgp_jax.identification.channel import Channel
+from hinfgp_jax.identification.diagnostics import edges, residuals
+from hinfgp_jax.identification.diagnostics.finding import Finding
+from hinfgp_jax.identification.experiments import Fitted
+from hinfgp_jax.identification.plants.closed_loop import Feedback, running_controller
+from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
+from hinfgp_jax.identification.search.scan import separation
+from hinfgp_jax.loops.plant import Plant
+from hinfgp_jax.loops.plant_matrix import PlantMatrix
+from hinfgp_jax.process.caveats import Caveats, Doubt
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.matrix import GPMatrix
+
+_SAME_MODE = 0.4  # poles about a half-width apart
+_CONTRADICTION = 6.0  # standard deviations
+
+
+class _Models(NamedTuple):
+    """Of one entry."""
+
+    prior: GP
+    posterior: GP
+    plant: GP | Plant
+
+
+def assemble(fitted: Fitted, dt: float) -> Identification:
+    channels, entries = fitted.channels, fitted.entries
+    fits = [channel.fit for channel in channels]
+    shape = tuple(index + 1 for index in entries[-1])
+    is_matrix = len(shape) == 2 or len(fits) > 1 or len(fits[0].lines.u) > 1
+    outputs = shape[0] if shape else 1
+    models, warnings = [], []
+    for channel, entry in zip(channels, entries, strict=True):
+        own, findings = _models(channel, fitted.loops, is_matrix, dt)
+        where = ", ".join(f"{x} {i}" for x, i in zip(("Output", "input"), entry, strict=False))
+        models += own
+        warnings += [f"{where}: " * (len(fits) > 1) + finding.sentence for finding in findings]
+
+    def rows(name: str) -> tuple[tuple[Any, ...], ...]:
+        flat, inputs = tuple(getattr(x, name) for x in models), len(models) // outputs
+        return tuple(flat[start : start + inputs] for start in range(0, len(flat), inputs))
+
+    prior, stable, plant = models[0]
+    matrices: tuple[Any, ...] = prior, stable, plant
+    if is_matrix:
+        running = running_controller(fitted.loops) if fitted.loops else None
+        whole = GPMatrix(rows("posterior"))
+        is_stable = all(x.plant is x.posterior for x in models)
+        matrices = (
+            GPMatrix(rows("prior")),
+            whole,
+            whole if is_stable else PlantMatrix(rows("plant"), running),
+        )
+    delays = np.concatenate([fit.model.delays / fit.lines.axis.unit for fit in fits])
+    noise = np.array([_noise_level(channel) for channel in channels]).T
+    unstable = max((x.factor.unstable * x.factor.axis.unit for x in channels), key=len)
+    return Identification(
+        *matrices,
+        log_marginal_likelihood=sum(map(_log_marginal_likelihood, channels)),
+        converged=all(channel.outcome.converged for channel in channels),
+        modes=_modes(channels),
+        integrators=max(len(channel.factor.slow) for channel in channels),
+        unstable_poles=tuple(map(complex, unstable)),
+        closed_loop=bool(fitted.loops),
+        delay=delays.reshape(outputs, -1) if is_matrix else float(delays[0]),
+        noise=NoiseLevel(*(x.reshape(shape or 1) if is_matrix else float(x[0]) for x in noise)),
+        outliers=np.unique(np.concatenate([channel.outliers for channel in channels])),
+        residuals=_residuals(channels).reshape(-1, *shape),
+        warnings=tuple(warnings),
+    )
+
+
+def _models(
+    channel: Channel, loops: list[Feedback], is_matrix: bool, dt: float
+) -> tuple[list[_Models], list[Finding]]:
+    fit, visited, converged = channel.outcome
+    factor, inflation = channel.factor, residuals.inflation(fit)
+    findings = residuals.findings(fit, inflation) + channel.findings
+    findings += edges.low_edge(fit) + edges.high_edge(fit, factor)
+    if not converged:
+        findings += [
+            Finding("The search stopped before it came to rest, so a better model may exist.")
+        ]
+    units = fit.lines.y_unit / fit.lines.u_units
+    gaussians = posterior.posteriors(fit, visited, inflation)
+    if loops and not is_matrix:
+        gaussians[0], surprise = loops[0].constrained(gaussians[0], units[0])
+        sentence = (
+            "The loop does not follow its set point as the controller's integral action would "
+            "make it. Check that controller and its sign: u = K (r - y)."
+        )
+        findings += [Finding(sentence, "feedback")] * (surprise > _CONTRADICTION)
+    findings.sort(key=lambda finding: finding.doubt is None)
+
+    models = []
+    for before, after, unit in zip(posterior.priors(fit), gaussians, units, strict=True):
+        prior = before.process(unit, dt, measured=False)
+        gp = _with_caveats(after.process(unit, dt, measured=True), findings)
+        if loops or len(factor.unstable):
+            plant = factor.plant(gp) if not loops else gp if is_matrix else loops[0].plant(gp)
+            models.append(_Models(prior, _with_caveats(gp, findings, "factor"), plant))
+        elif factor:
+            stable = _with_caveats(factor.stable_model(gp), findings, "low-edge")
+            models.append(_Models(factor.stable_model(prior), stable, factor.plant(gp)))
+        else:
+            models.append(_Models(prior, gp, gp))
+    return models, findings
+
+
+def _with_caveats(gp: GP, findings: Sequence[Finding], *more: Doubt) -> GP:
+    doubts = [finding.doubt for finding in findings if finding.doubt]
+    caveats = Caveats([*doubts, *more], [finding.sentence for finding in findings])
+    return eqx.tree_at(lambda x: x.caveats, gp, caveats, is_leaf=lambda x: x is None)
+
+
+def _log_marginal_likelihood(channel: Channel) -> float:
+    units = channel.fit.lines.y_unit * abs(channel.to_output)
+    return channel.fit.log_marginal_likelihood - 2 * float(np.log(units).sum())
+
+
+def _noise_level(channel: Channel) -> tuple[float, float]:
+    fit = channel.fit
+    noise = fit.model.noise
+    typical = np.median if fit.lines.is_sweep else np.mean
+    relative = noise.regular * noise.relative_share
+    return (
+        fit.lines.y_unit
+        * np.sqrt(typical((noise.regular - relative) * abs(channel.to_output) ** 2)),
+        np.sqrt(np.median(relative / fit.residuals.signal)),
+    )
+
+
+def _residuals(channels: list[Channel]) -> np.ndarray:
+    columns = [residuals.standardized(x.fit)[np.argsort(x.fit.lines.source)] for x in channels]
+    # Aligning a record with a long delay costs that output a few lines.
+    return np.column_stack([column[: min(map(len, columns))] for column in columns])
+
+
+def _modes(channels: list[Channel]) -> tuple[Mode, ...]:
+    """Each channel has its own poles. A shared one is listed once, where it is strongest."""
+    found: list[tuple[float, complex, int]] = []
+    for index, channel in enumerate(channels):
+        fit, factor = channel.fit, channel.factor
+        poles, units, axis = fit.model.poles, fit.lines.y_unit / fit.lines.u_units, fit.lines.axis
+        peaks = np.max(abs(fit.residues[: len(units)]) * units[:, None], axis=0)
+        peaks *= (1 + (poles.imag == 0)) * abs(factor(axis.to_z(1j * abs(axis.to_s(poles)))))
+        mirrored = axis.to_z(factor.zeros)  # these only cancel the factor's
+        for peak, pole in zip(peaks, poles, strict=True):
+            found += [(peak, pole, index)] * bool(np.all(separation(mirrored, pole) > _SAME_MODE))
+    kept: list[tuple[complex, int]] = []
+    modes = []
+    for peak, pole, index in sorted(found, key=lambda mode: -mode[0]):
+        others = np.array([other for other, owner in kept if owner != index], complex)
+        if np.all(separation(others, pole) > _SAME_MODE):
+            kept.append((pole, index))
+            s = complex(axis.to_s(np.asarray(pole))) * axis.unit
+            modes.append(Mode(abs(s) / (2 * np.pi), -s.real / abs(s), float(peak)))
+    return tuple(sorted(modes))

@@ -1,0 +1,203 @@
+"""Fits one entry of a sweep, or one output of a record, with any known factor divided out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from hinfgp_jax.identification.averaging.gaussian import fitted_response
+from hinfgp_jax.identification.diagnostics.edges import low_edge_slope
+from hinfgp_jax.identification.diagnostics.finding import Finding
+from hinfgp_jax.identification.model.delay import rough_delays
+from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.model.layout import change_below, make_layout
+from hinfgp_jax.identification.model.noise import Form
+from hinfgp_jax.identification.model.observations import Observations
+from hinfgp_jax.identification.model.records import (
+    USUAL_DRIFT,
+    Record,
+    from_records,
+    skipped_samples,
+)
+from hinfgp_jax.identification.plants import slow_poles
+from hinfgp_jax.identification.plants.known_factor import KnownFactor, Roots
+from hinfgp_jax.identification.plants.unstable_poles import unstable_poles
+from hinfgp_jax.identification.search.greedy import Outcome, Report, search
+from hinfgp_jax.identification.search.spikes import repaired
+
+_REPAIRS = 2  # large spikes can mask smaller ones
+_DELAY_MARGIN = 4  # samples by which the search may shorten the delay of an aligned record
+# One step cannot tell drift from integral action. A ramp that makes up most of the output's range
+# is the plant's own, unless the record speaks decisively against that.
+_MOST_DRIFT, _DRIFT_OF_INTEGRATOR, _DECISIVE = 0.5, 0.05, 20.0
+_NOTABLE_DRIFT = 0.05
+_WHOLE_SLOPE = 0.3  # how far the slope at the edge may be from a whole number of integrators
+
+
+class Hints(NamedTuple):
+    integrators: int | None
+    unstable_poles: int
+
+
+STABLE = Hints(0, 0)
+
+
+@dataclass(frozen=True)
+class Channel:
+    outcome: Outcome
+    factor: KnownFactor
+    findings: list[Finding] = field(default_factory=list)
+    outliers: Int[np.ndarray, " outliers"] = field(default_factory=lambda: np.zeros(0, int))
+    records: list[Record] = field(default_factory=list)
+    """As they were fitted: without their spikes, and without the samples that aligning skips."""
+
+    @property
+    def fit(self) -> Fit:
+        return self.outcome.fit
+
+    @property
+    def to_output(self) -> Complex[np.ndarray, " n"]:
+        """What takes the fit's lines back to those that were measured."""
+        lines = self.fit.lines
+        return self.factor(lines.z) if lines.simulation is None else np.ones(len(lines))
+
+
+Fitter = Callable[[KnownFactor, float], Channel]
+"""From a factor, and the drift that a step test may have."""
+
+
+def fit_sweep(lines: Observations, hints: Hints | Channel, report: Report) -> Channel:
+    def fitter(factor: KnownFactor, _: float) -> Channel:
+        divided = _divided(lines, factor)
+        outcome = search(divided, rough_delays(divided, Form.RELATIVE), report)
+        return Channel(outcome, factor, outliers=divided.source[outcome.fit.model.noise.outliers])
+
+    return _with_known_factor(lines, fitter, hints)
+
+
+def fit_records(
+    records: list[Record], dt: float, hints: Hints | Channel, report: Report
+) -> Channel:
+    def fitter(factor: KnownFactor, drift: float) -> Channel:
+        delays = rough_delays(
+            _divided(from_records(records, dt, None, drift), factor), Form.RELATIVE
+        )
+        lags = np.maximum(delays - _DELAY_MARGIN, 0).astype(int)
+        skipped = [skipped_samples(record, lags) for record in records]
+        mended, spikes = records, np.zeros(0, int)
+        for attempt in range(_REPAIRS + 1):
+            lines = _divided(from_records(mended, dt, lags, drift), factor)
+            channel = Channel(search(lines, delays, report), factor)
+            if attempt == _REPAIRS:
+                break
+            mended, found = repaired(mended, channel.fit, channel.to_output, skipped)
+            if not len(found):
+                break
+            spikes = np.union1d(spikes, found)
+        kept = [replace(x, u=x.u[:, n:], y=x.y[n:]) for x, n in zip(mended, skipped, strict=True)]
+        return replace(channel, findings=_drift(channel.fit, drift), outliers=spikes, records=kept)
+
+    return _with_known_factor(from_records(records, dt), fitter, hints)
+
+
+def _divided(lines: Observations, factor: KnownFactor) -> Observations:
+    if not factor:
+        return lines
+    change = 0.0 if len(factor.slow) else change_below(lines)
+    return replace(lines.divided_by(factor), change_below=change)
+
+
+def _with_known_factor(lines: Observations, fitter: Fitter, hints: Hints | Channel) -> Channel:
+    """A channel in place of hints lends its factor, so that the two fits can be compared."""
+    if isinstance(hints, Channel):
+        drift = _DRIFT_OF_INTEGRATOR if len(hints.factor.slow) else USUAL_DRIFT
+        return fitter(hints.factor.on(lines.axis), drift)
+    layout = make_layout(lines)
+    factor = KnownFactor(lines.axis, layout.band)
+    may_integrate = (
+        hints.integrators != 0 and layout.band[0] > 0 and slow_poles.may_rise(lines, layout)
+    )
+    if may_integrate:
+        factor = replace(factor, slow=slow_poles.of_lines(lines, layout, hints.integrators))
+    if hints.unstable_poles:
+        found = unstable_poles(_divided(lines, factor), hints.unstable_poles)
+        factor = replace(factor, unstable=found)
+    channel = fitter(factor, USUAL_DRIFT)
+    if may_integrate and not len(factor.slow):
+        channel = _with_slow_poles(channel, fitter, hints.integrators)
+    return replace(channel, findings=_surprises(channel.factor, hints) + channel.findings)
+
+
+def _with_slow_poles(stable: Channel, fitter: Fitter, stated: int | None) -> Channel:
+    """Looks for them in a stable fit, which shows the response more clearly than its data do."""
+    is_ramp = np.any(abs(_drift_shares(stable.fit, USUAL_DRIFT)) > _MOST_DRIFT)
+    probe = fitter(stable.factor, _DRIFT_OF_INTEGRATOR) if is_ramp else stable
+    poles = _slow_poles_of(probe.fit, stated)
+    if not len(poles) and (count := _whole_integrators(probe.fit, stated, bool(is_ramp))):
+        poles = np.zeros(count, complex)
+    if not len(poles):
+        return stable
+    channel = fitter(replace(stable.factor, slow=poles), _DRIFT_OF_INTEGRATOR)
+    is_drift = is_ramp and not stated and channel.fit.score < stable.fit.score - _DECISIVE
+    return stable if is_drift else channel
+
+
+def _slow_poles_of(fit: Fit, stated: int | None) -> Roots:
+    frequency = slow_poles.probe_frequencies(fit.layout)
+    found = []
+    for index in range(len(fit.lines.u)):
+        mean, deviation = fitted_response(fit, index, frequency)
+        found.append(slow_poles.of_response(frequency, mean, deviation, fit.layout, stated))
+    return max(found, key=len)
+
+
+def _whole_integrators(fit: Fit, stated: int | None, is_ramp: bool) -> int:
+    """For a gain that rises towards the edge in a way that no local fit could follow."""
+    slope = low_edge_slope(fit)
+    if stated and (slope or fit.lines.simulation is not None):
+        return stated
+    count = round(slope) if abs(slope - round(slope)) < _WHOLE_SLOPE else 0
+    return max(count, is_ramp) if count <= slow_poles.MOST_SLOW_POLES else 0
+
+
+def _drift_shares(fit: Fit, drift: float) -> Float[np.ndarray, " drifts"]:
+    return drift * fit.weights[fit.columns.drifts]
+
+
+def _drift(fit: Fit, drift: float) -> list[Finding]:
+    share = abs(_drift_shares(fit, drift)).max(initial=0)
+    sentence = (
+        f"A steady drift of {share:.0%} of the output's range was removed. If that ramp is the "
+        "plant's own response, state its integrators."
+    )
+    return [Finding(sentence)] * bool(share > _NOTABLE_DRIFT)
+
+
+def _surprises(factor: KnownFactor, hints: Hints) -> list[Finding]:
+    """Where the factor is not what the user said."""
+    slow, unstable, findings = len(factor.slow), len(factor.unstable), []
+    # An unstable pole below the band is one of the readings of a slow one.
+    if not unstable <= hints.unstable_poles <= unstable + slow:
+        sentence = (
+            f"The data show {unstable} unstable poles, not the {hints.unstable_poles} that were "
+            "stated; a complex pair counts as two. Do not trust certificates from this model."
+        )
+        findings.append(Finding(sentence, "unstable"))
+    if hints.integrators is None and slow:
+        findings.append(
+            Finding(
+                f"The gain is still rising at the lowest frequency, as with {slow} "
+                f"integrator{'s' * (slow > 1)}. A loop is certified only if it holds for slow "
+                "poles or a soft suspension too."
+            )
+        )
+    elif hints.integrators and slow != hints.integrators:
+        findings.append(
+            Finding(
+                f"The data show {slow} poles below or near the lowest frequency, not the "
+                f"{hints.integrators} integrators that were stated. The model follows the data."
+            )
+        )
+    return findings

@@ -1,0 +1,155 @@
+"""From time records to the lines of one regression."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+from scipy import signal
+
+from hinfgp_jax.identification.model.observations import Axis, Observations, normalized
+from hinfgp_jax.identification.model.simulation import simulation
+
+# A periodic input leaves rounding and sensor noise on the lines that it does not excite.
+_SILENT_LINE = 1e-6
+# Under feedback or distortion they hold more, but erratically, and far below a multisine's lines.
+_GAP_TO_EXCITED, _ERRATIC, _FEWEST_EXCITED = 16.0, 0.5, 10
+USUAL_DRIFT = 0.25  # over a step test, as a share of the output's range
+_END_TAPER = 0.2  # of a step test
+
+
+@dataclass(frozen=True)
+class Record:
+    """The inputs and one output of an experiment.
+
+    Attributes:
+        before: The inputs before the first sample. If they are set, the record is simulated.
+        at_rest: Whether a simulated record has no transient.
+        drifts: Whether it is allowed a ramp in the output.
+        under_feedback: Whether `u` is the excitation of a closed loop.
+    """
+
+    u: Float[np.ndarray, "inputs samples"]
+    y: Float[np.ndarray, " samples"]
+    variance: float | None
+    period: int | None
+    before: Float[np.ndarray, " inputs"] | None = None
+    at_rest: bool = False
+    drifts: bool = False
+    under_feedback: bool = False
+
+
+class _Lines(NamedTuple):
+    frequency: Float[np.ndarray, " n"]
+    y: Complex[np.ndarray, " n"]
+    u: Complex[np.ndarray, "inputs n"]
+    excitation: Float[np.ndarray, "inputs n"]
+    variance: Float[np.ndarray, " n"]
+
+
+def from_records(
+    records: Sequence[Record],
+    dt: float,
+    lags: Int[np.ndarray, " inputs"] | None = None,
+    drift: float = USUAL_DRIFT,
+) -> Observations:
+    """With `lags`, each input is first aligned with the output.
+
+    That leaves a transient that is short even if the delay is long. The delay itself stays in the
+    relation between `u` and `y`.
+    """
+    parts = [_lines(record, lags) for record in records]
+    lines = _Lines(*map(np.hstack, zip(*parts, strict=True)))
+    experiment = np.repeat(np.arange(len(records)), [len(part.y) for part in parts])
+    if not len(experiment):
+        raise ValueError("the record is too short: it has no frequency between 0 and Nyquist")
+    unsettled = [i for i, record in enumerate(records) if not (record.period or record.at_rest)]
+    steps = {}
+    if records[0].before is not None:
+        moved = [record.u - np.reshape(record.before, (-1, 1)) for record in records]
+        u = np.hstack([_steady_lines(x, 0 * x[:, :1]) for x in moved])
+        ramps = np.hstack([_spectrum(np.linspace(0, np.ptp(x.y), len(x.y))) for x in records])
+        drifting = np.flatnonzero([record.drifts for record in records])
+        lines = lines._replace(u=u, excitation=abs(u))
+        steps = {
+            "simulation": simulation(moved, unsettled),
+            "steady": np.hstack([_steady_lines(x.y, x.y[:1], _END_TAPER) for x in records]),
+            "drifts": drift * ramps * (experiment == drifting[:, None]),
+        }
+    return normalized(
+        Observations(
+            axis=Axis(1 / dt, continuous=False),
+            frequency=lines.frequency,
+            y=lines.y,
+            u=lines.u,
+            excitation=lines.excitation,
+            experiment=experiment,
+            unsettled=np.array(unsettled, int),
+            variance=None if records[0].variance is None else lines.variance,
+            incoherence=None,
+            source=np.arange(len(experiment)),
+            is_sweep=False,
+            **steps,  # type: ignore[arg-type]
+        )
+    )
+
+
+def skipped_samples(record: Record, lags: Int[np.ndarray, " inputs"] | None) -> int:
+    """How many samples of the output aligning leaves off."""
+    if lags is None or record.period or record.before is not None:
+        return 0
+    return min(int(lags.max()), len(record.y) // 2)
+
+
+def _lines(record: Record, lags: Int[np.ndarray, " inputs"] | None) -> _Lines:
+    u, y, skip = record.u, record.y, skipped_samples(record, lags)
+    lags = np.zeros(len(u), int) if lags is None else np.minimum(lags, skip)
+    u = np.array([row[skip - lag : len(y) - lag] for row, lag in zip(u, lags, strict=True)])
+    y = y[skip:]
+
+    # Distortion repeats from period to period, so only their mean counts as a measurement.
+    length = record.period or len(y)
+    periods = len(y) // length
+    u, y = u.reshape(len(u), periods, length).mean(1), y.reshape(periods, length).mean(0)
+    frequency = _frequencies(length)
+    taper = 1.0 if record.period else np.hanning(length + 2)[1:-1]
+    tapered = abs(_spectrum(taper * (u - u.mean(1, keepdims=True))))
+    # Removing the first sample keeps a large offset out of the rounding, and a constant at zero.
+    u = _spectrum(u - u[:, :1]) * np.exp(1j * np.outer(lags, frequency))
+    variance = np.full(len(frequency), (record.variance or 0.0) / periods)
+    lines = _Lines(frequency, _spectrum(y - y[0]), u, tapered, variance)
+    keep = _is_excited(abs(u) ** 2) if record.period and len(frequency) else slice(None)
+    return _Lines(*(x[..., keep] for x in lines))
+
+
+def _is_excited(power: Float[np.ndarray, "inputs n"]) -> Bool[np.ndarray, " n"]:
+    share = np.max(power / (power.mean(1, keepdims=True) + 1e-300), axis=0)
+    keep = share >= _SILENT_LINE
+    falling = np.sort(share[keep])[::-1]
+    (gaps,) = np.nonzero(
+        falling[_FEWEST_EXCITED - 1 : -1] > _GAP_TO_EXCITED * falling[_FEWEST_EXCITED:]
+    )
+    if len(gaps):
+        weak = keep & (share < falling[_FEWEST_EXCITED - 1 + gaps[0]])
+        if weak.sum() > 2 and np.median(abs(np.diff(np.log(share[weak])))) > _ERRATIC:
+            keep &= ~weak
+    return keep | (not keep.any())
+
+
+def _frequencies(length: int) -> Float[np.ndarray, " lines"]:
+    """Without 0, which holds the offsets, and Nyquist, where a line has no imaginary part."""
+    return 2 * np.pi * np.arange(1, (length + 1) // 2) / length
+
+
+def _spectrum(x: Float[np.ndarray, "... samples"]) -> Complex[np.ndarray, "... lines"]:
+    return np.fft.rfft(x, norm="ortho")[..., 1 : (x.shape[-1] + 1) // 2]
+
+
+def _steady_lines(
+    x: Float[np.ndarray, "... samples"], before: np.ndarray, taper: float = 0.0
+) -> Complex[np.ndarray, "... lines"]:
+    """Of a signal that stays where it ends. Its changes may be tapered, to bring it to rest."""
+    length = x.shape[-1]
+    changes = np.diff(x, prepend=before) * signal.windows.tukey(2 * length, taper)[length:]
+    return _spectrum(changes) / (1 - np.exp(-1j * _frequencies(length)))

@@ -1,0 +1,174 @@
+"""Data taken under feedback, as an open-loop problem.
+
+With the running controller `K = num / den`, the excitation `x = (den u + num y) / scale` holds only
+what entered from outside, so the noise does not reach it. Its effect on `y` is a stable system `P`,
+and `G = den P / (scale - num P)`. This is Hansen's scheme, with the dual Youla parameter shifted so
+that it keeps the plant's delay and roll-off.
+
+The shift leaves a condition: `num P = scale` at each pole of `K`. It is imposed on every draw at
+the poles that are slow or unstable, and `K` then stabilises them all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import signal
+
+from hinfgp_jax._core.optional import is_instance
+from hinfgp_jax.controllers import _with_dt as with_dt
+from hinfgp_jax.identification.averaging.gaussian import ModalGaussian
+from hinfgp_jax.identification.model.observations import Observations
+from hinfgp_jax.loops.plant import Plant, proper
+from hinfgp_jax.loops.plant_matrix import RunningController
+from hinfgp_jax.process.gp import GP
+
+ControllerTable = Any
+Polynomial = Float[np.ndarray, " order+1"]
+Fraction = tuple[Polynomial, Polynomial]
+
+# As shares of the lowest frequency. An integrator gets a leak, so that it cancels off the axis.
+_LEAK, _SLOW = 0.01, 0.1
+_SAME_POLYNOMIAL = 1e-12
+_MOST_ORDER = 24
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """The controller of one input, over a common denominator. `scale` is stable."""
+
+    num: Float[np.ndarray, "outputs order+1"]
+    den: Polynomial
+    scale: Polynomial
+    slow_poles: Complex[np.ndarray, " poles"]
+    """In `s` and rad/s: those at which the condition is imposed."""
+    dt: float
+
+    def excitation(
+        self,
+        u: Float[np.ndarray, " samples"],
+        y: Float[np.ndarray, "outputs samples"],
+        periodic: bool,
+    ) -> Float[np.ndarray, " samples"]:
+        pairs = zip([self.den, *self.num], [u, *y], strict=True)
+        if not periodic:
+            return sum(signal.lfilter(top, self.scale, x) for top, x in pairs)  # type: ignore[return-value]
+        z = np.exp(2j * np.pi * np.fft.rfftfreq(len(u)))
+        spectrum = sum(np.polyval(top, z) * np.fft.rfft(x) for top, x in pairs)
+        return np.fft.irfft(spectrum / np.polyval(self.scale, z), len(u))
+
+    def closed(self, lines: Observations) -> Observations:
+        """From a sweep of `G` to one of `P`."""
+        num, den = self._parts(1j * lines.frequency * lines.axis.unit)
+        divisor = den + num * lines.y * lines.y_unit
+        carried = abs(den / divisor**2) ** 2
+        shapes = [carried, carried * lines.magnitude**2, np.ones(len(lines))]
+        return lines.mapped(lines.y / divisor, np.array(shapes))
+
+    def constrained(self, gaussian: ModalGaussian, unit: float) -> tuple[ModalGaussian, float]:
+        """`P / unit` given the condition, and by how many standard deviations it missed that."""
+        poles = self.slow_poles[self.slow_poles.imag >= 0]
+        if not len(poles):
+            return gaussian, 0.0
+        features = gaussian.features(-1j * poles / gaussian.axis.unit)
+        wanted = 1 / (unit * self._parts(poles)[0])
+        is_pair = poles.imag > 0
+        rows = np.hstack([features.real, features.imag[:, is_pair]]).T
+        miss = np.append(wanted.real, wanted.imag[is_pair]) - rows @ gaussian.mean
+        directions, triangle = np.linalg.qr((rows @ gaussian.factor).T)
+        surprise = np.linalg.solve(triangle.T, miss)
+        moves = gaussian.factor @ directions
+        mean, factor = gaussian.mean + moves @ surprise, gaussian.factor - moves @ directions.T
+        return replace(gaussian, mean=mean, factor=factor), float(np.linalg.norm(surprise))
+
+    def plant(self, gp: GP) -> Plant:
+        zero = 0 * self.den
+        coefficients = np.array([[zero, self.den, zero], [self.scale, -self.num[0], zero]])
+        cancelled = float(np.sum(self.slow_poles.real > 0))
+        return Plant(gp, jnp.asarray(coefficients), jnp.asarray(cancelled))
+
+    def _parts(self, s: Complex[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+        point = np.exp(s * self.dt) if self.dt else s
+        num, den, scale = (np.polyval(x, point) for x in (self.num[0], self.den, self.scale))
+        return num / scale, den / scale
+
+
+def controller_fractions(
+    controller: Any, dt: float, outputs: int, inputs: int
+) -> list[list[Fraction]]:
+    """A row for each input of the plant, with an entry for each of its outputs."""
+    if is_instance(controller, "control", "TransferFunction", "StateSpace"):
+        rows, columns = range(controller.noutputs), range(controller.ninputs)
+        controller = [[controller[i, j] for j in columns] for i in rows]
+    table = list(controller) if isinstance(controller, list | tuple) else [controller]
+    table = table if table and all(isinstance(x, list | tuple) for x in table) else [table]
+    if len(table) != inputs or any(len(row) != outputs for row in table):
+        raise ValueError(
+            f"controller must have a row for each of the plant's {inputs} inputs, with a system "
+            f"for each of its {outputs} outputs"
+        )
+    systems = [[proper(with_dt(x, dt), dt, "controller") for x in row] for row in table]
+    return [[(np.asarray(x.num), np.asarray(x.den)) for x in row] for row in systems]
+
+
+def feedback(
+    row: Sequence[Fraction], gains: Float[np.ndarray, " outputs"], lowest: float, dt: float
+) -> Feedback:
+    """`gains` are the plant's typical ones, and `lowest` is the lowest frequency in rad/s."""
+    fractions = [(num / den[0], den / den[0]) for num, den in row]
+    distinct: list[Polynomial] = []
+    for _, den in fractions:
+        distinct += [] if any(_is_same(den, other) for other in distinct) else [den]
+    den = reduce(np.convolve, distinct)
+    if len(den) > _MOST_ORDER + 1:
+        raise ValueError(f"controller must be of order {_MOST_ORDER} at most, got {len(den) - 1}")
+    nums = [
+        reduce(np.convolve, [other for other in distinct if not _is_same(own, other)], num)
+        for num, own in fractions
+    ]
+    nums = np.array([np.pad(num, (len(den) - len(num), 0)) for num in nums])
+    if not nums.any():
+        raise ValueError("controller is zero, so the loop was open; leave it out")
+
+    roots = np.roots(den).astype(complex)
+    s = np.log(np.where(roots == 0, 1e-300, roots)) / dt if dt else roots
+    # Rounding splits a repeated pole, so each gets a place of its own.
+    at_zero, on_axis = abs(s) < _LEAK * lowest, abs(s.real) < _LEAK * lowest
+    s = np.where(on_axis, 1j * s.imag - _LEAK * lowest, s)
+    s[at_zero] = -_LEAK * lowest * np.arange(1, at_zero.sum() + 1)
+    if on_axis.any():
+        den = np.poly(np.where(on_axis, np.exp(s * dt) if dt else s, roots)).real
+    scale = _spectral_factor([den, *(gains[:, None] * nums)], dt)
+    return Feedback(nums, den, scale, s[s.real > -_SLOW * lowest], dt)
+
+
+def running_controller(loops: Sequence[Feedback]) -> RunningController:
+    length = max(len(loop.den) for loop in loops)
+
+    def stacked(name: str) -> jnp.ndarray:
+        parts = [getattr(loop, name) for loop in loops]
+        widths = [[(0, 0)] * (x.ndim - 1) + [(length - x.shape[-1], 0)] for x in parts]
+        return jnp.asarray(np.array(list(map(np.pad, parts, widths))))
+
+    return RunningController(stacked("num"), stacked("den"), stacked("scale"))
+
+
+def _is_same(first: Polynomial, second: Polynomial) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, _SAME_POLYNOMIAL, 0)
+
+
+def _spectral_factor(polynomials: Sequence[Polynomial], dt: float) -> Polynomial:
+    """A stable, monic polynomial whose square on the axis is in proportion to the sum of theirs."""
+    order = len(polynomials[0]) - 1
+    if dt:  # in w = (z - 1) / (z + 1), where roots that crowd at z = 1 keep their digits
+        powers = [np.poly([-1] * (order - k) + [1] * k) * (-1) ** k for k in range(order + 1)]
+        polynomials = [x @ np.reshape(powers, (order + 1, -1)) for x in polynomials]
+    signs = (-1.0) ** np.arange(order, -1, -1)
+    squares = sum(np.convolve(x, signs * x) for x in polynomials)
+    roots = -np.sqrt(np.roots(np.asarray(squares)[::2]).astype(complex))
+    roots = (1 + roots) / (1 - roots) if dt else roots
+    return np.pad(np.atleast_1d(np.poly(roots)).real, (0, order - len(roots)))

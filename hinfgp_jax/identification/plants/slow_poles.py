@@ -1,0 +1,157 @@
+"""Integrators and other poles below the band, from small rational fits at its lower edge."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from hinfgp_jax.identification.model.layout import Layout
+from hinfgp_jax.identification.model.observations import Observations
+from hinfgp_jax.identification.plants.known_factor import Roots
+
+MOST_SLOW_POLES = 3
+# The fit takes the frequencies up to this multiple of the lowest, and at least so many.
+_WINDOW, _FEWEST_POINTS, _MOST_POINTS = 5.0, 12, 200
+_MOST_ZEROS = 3
+_ITERATIONS = 8
+_WORST_MISFIT = 0.3  # relative; past it, the window holds too much to say anything
+_LEAST_MISFIT = 1e-4  # below it, more terms would only fit what lies above the window
+_OUTLIER = 4.0  # times the median misfit, where Cauchy's loss starts to level off
+# As multiples of the lowest frequency. Once one pole is slow, the near ones are divided out too.
+_NEAR = 1.5
+_SLOW_LAG = 0.6
+_WEAK_INPUT = 0.1
+_RISE = 1.3  # the least factor by which the gain falls over the first octave
+
+
+class _LocalFit(NamedTuple):
+    cost: float
+    misfit: float
+    zeros: Roots
+    poles: Roots
+
+
+def probe_frequencies(layout: Layout) -> Float[np.ndarray, " n"]:
+    lowest, highest = layout.band
+    return np.geomspace(lowest, min(_WINDOW * lowest, highest), _FEWEST_POINTS)
+
+
+def may_rise(lines: Observations, layout: Layout) -> bool:
+    """False if the data plainly show a gain that does not rise towards the lowest frequency."""
+    frequency, response = _lowest_lines(lines, layout)
+    return len(frequency) < _FEWEST_POINTS // 2 or _rises(frequency, response)
+
+
+def of_lines(lines: Observations, layout: Layout, expected: int | None) -> Roots:
+    frequency, response = _lowest_lines(lines, layout)
+    return of_response(frequency, response, 0 * frequency, layout, expected)
+
+
+def _lowest_lines(
+    lines: Observations, layout: Layout
+) -> tuple[Float[np.ndarray, " n"], Complex[np.ndarray, " n"]]:
+    """None, unless each line gives the response."""
+    if len(lines.u) > 1 or len(lines.unsettled) or lines.simulation is not None:
+        return np.zeros(0), np.zeros(0, complex)
+    lowest, highest = layout.band
+    last = max(_WINDOW * lowest, lines.grid[lines.grid >= lowest][:_FEWEST_POINTS][-1])
+    (taken,) = np.nonzero((lines.frequency >= lowest) & (lines.frequency <= min(last, highest)))
+    taken = taken[abs(lines.u[0, taken]) > _WEAK_INPUT * abs(lines.u[0, taken]).max()]
+    taken = taken[:: len(taken) // _MOST_POINTS + 1]
+    return lines.frequency[taken], lines.y[taken] / lines.u[0, taken]
+
+
+def _rises(frequency: Float[np.ndarray, " n"], response: Complex[np.ndarray, " n"]) -> bool:
+    """A lax test, which spares most plants the fits."""
+    low, high = np.array_split(np.arange(len(frequency)), 3)[:2]
+    octaves = np.log2(np.median(frequency[high]) / np.median(frequency[low]))
+    return bool(
+        np.median(abs(response[low])) > _RISE ** (octaves / 2) * np.median(abs(response[high]))
+    )
+
+
+def of_response(
+    frequency: Float[np.ndarray, " n"],
+    response: Complex[np.ndarray, " n"],
+    deviation: Float[np.ndarray, " n"],
+    layout: Layout,
+    expected: int | None,
+) -> Roots:
+    """The poles below the band or near its edge, if one of them is slow.
+
+    `deviation` is the error that `response` is known to have. The `expected` number of poles is
+    preferred where the data allow it.
+    """
+    edge, none = layout.band[0], np.zeros(0, complex)
+    if (
+        len(np.unique(frequency)) < _FEWEST_POINTS // 2
+        or frequency[-1] < 2 * edge
+        or not response.all()
+    ):
+        return none
+    if not _rises(frequency, response):
+        return none
+    s, floor = 1j * frequency / edge, np.maximum(deviation / abs(response), _LEAST_MISFIT)
+
+    def count(fit: _LocalFit) -> int:
+        return int(np.sum(abs(fit.poles) < _NEAR))
+
+    # A slow zero beside a slow pole only fits noise, and without one it is no concern here.
+    fits = [
+        fit
+        for fit in _local_fits(s, response / np.median(abs(response)), floor)
+        if not (count(fit) and np.any(abs(fit.zeros) < 1))
+    ]
+    best = min(fits, key=lambda fit: fit.cost - np.log(2 * len(s)) * (count(fit) == expected))
+    poles = best.poles[abs(best.poles) < _NEAR]
+    is_slow = edge * abs(poles) < layout.slowest_seen * np.where(poles.imag == 0, _SLOW_LAG, 1)
+    if best.misfit > _WORST_MISFIT or not is_slow.any() or len(poles) > MOST_SLOW_POLES:
+        return none
+    octave = np.prod(abs(2j - best.poles) / abs(1j - best.poles))
+    octave *= np.prod(abs(1j - best.zeros) / abs(2j - best.zeros))
+    return edge * poles if octave > _RISE else none
+
+
+def _local_fits(
+    s: Complex[np.ndarray, " n"], response: Complex[np.ndarray, " n"], floor: np.ndarray
+) -> Iterator[_LocalFit]:
+    """Of every small shape, each with Schwarz's criterion as its cost."""
+    for order in range(MOST_SLOW_POLES + 2):
+        for integrators in range(min(order, MOST_SLOW_POLES) + 1):
+            for zeros in range(_MOST_ZEROS + 1):
+                unknowns = zeros + 1 + order - integrators
+                if 2 * unknowns > len(s) + 1:
+                    continue
+                num, den, errors = _fraction(
+                    s, response * s**integrators, zeros, order - integrators, floor
+                )
+                spread = max(float(np.median(errors)), 1.0)
+                fitting = np.mean(np.minimum(np.maximum(errors, 1), _OUTLIER * spread) ** 2)
+                yield _LocalFit(
+                    cost=len(s) * np.log(fitting) + unknowns * np.log(2 * len(s)),
+                    misfit=float(np.median(errors * floor)),
+                    zeros=np.roots(num),
+                    poles=np.append(np.roots(den), np.zeros(integrators, complex)),
+                )
+
+
+def _fraction(
+    s: Complex[np.ndarray, " n"],
+    response: Complex[np.ndarray, " n"],
+    zeros: int,
+    poles: int,
+    floor: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, " n"]]:
+    """Sanathanan and Koerner's iteration, and the relative errors in units of `floor`."""
+    top, bottom = np.vander(s, zeros + 1), np.vander(s, poles + 1) * response[:, None]
+    design, weight = np.hstack([top, -bottom[:, 1:]]), 1 / abs(bottom[:, 0]) / floor
+    for _ in range(_ITERATIONS):
+        rows, target = (design.T * weight).copy().view(float).T, (bottom[:, 0] * weight).view(float)
+        solution = np.linalg.lstsq(rows, target)[0]
+        num, den = solution[: zeros + 1], np.append(1, solution[zeros + 1 :])
+        fitted, measured = top @ num, bottom @ den
+        size = np.sqrt(abs(fitted * measured)) * floor + 1e-300
+        errors = abs(fitted - measured) / size
+        weight = 1 / size / np.hypot(1, errors / (_OUTLIER * np.median(errors) + 1e-12))
+    return num, den, errors

@@ -1,0 +1,133 @@
+"""What a record says about itself: whether it is a step test, starts at rest, or is periodic."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from hinfgp_jax.data import TimeData
+from hinfgp_jax.identification.diagnostics.finding import Finding
+from hinfgp_jax.identification.model.records import Record
+
+MOST_SIMULATED_SAMPLES = 100_000
+# An input is stepped if a few of its moves hold most of their energy.
+_FEW_MOVES, _SAMPLES_PER_MOVE, _MOST_ENERGY = 24, 20, 0.8
+# With this many separate moves a free initial state costs little, so rest is not assumed.
+_MOVES_TO_SPARE = 3
+_MOVE = 0.2  # of the largest one
+_STILL = 0.1  # the share of its range that an output at rest may drift before the first move
+_SHORT_BASELINE = 0.05  # of the record
+_NOISE_RANGE = 8.0  # standard deviations, from peak to peak
+_WRAP_JUMP = 5.0  # times the largest jump within the period
+_REPEATING = 0.5  # the least share of an input's power that repeats in every period
+
+
+def output_record(data: TimeData, output: int) -> Record:
+    """With any drift between periods removed, and its initial state unknown."""
+    u = np.asarray(data.u).reshape(len(data.u), -1).T
+    y = np.asarray(data.y).reshape(len(data.y), -1)[:, output]
+    variance = data.variance
+    if variance is not None:
+        variance = np.ravel(variance)[output if np.ndim(variance) else 0]
+    return Record(u, _without_drift(y, data.period) if data.period else y, variance, data.period)
+
+
+def with_initial_states(
+    records: list[Record], experiments: list[TimeData], may_simulate: bool
+) -> tuple[list[Record], list[Finding]]:
+    """Marks step tests for simulation from rest. Other records lose little to a transient."""
+    causes = [_cause(record, data) for record, data in zip(records, experiments, strict=True)]
+    is_step = [_is_stepped(cause) for cause in causes]
+    if not (any(is_step) and may_simulate) or any(record.period for record in records):
+        return records, []
+    if sum(len(record.y) for record in records) > MOST_SIMULATED_SAMPLES:
+        limit = f"step tests of at most {MOST_SIMULATED_SAMPLES:,} samples in all"
+        if any(data.at_rest for data in experiments):
+            raise ValueError(f"identify takes {limit}; average blocks of samples to shorten them")
+        return records, [Finding(f"Rest is used only in {limit}, so the gain is poorly known.")]
+    marked, findings = [], []
+    for record, data, cause, stepped in zip(records, experiments, causes, is_step, strict=True):
+        at_rest, finding = _judge_rest(record, data, cause, stepped)
+        before = _before(record, data)
+        marked.append(replace(record, before=before, at_rest=at_rest, drifts=stepped))
+        findings += finding
+    return marked, list(dict.fromkeys(findings))
+
+
+def _cause(record: Record, data: TimeData) -> Float[np.ndarray, "signals samples"]:
+    """The changes of whatever drives the experiment from outside."""
+    if record.under_feedback and data.reference is not None and np.ptp(data.reference):
+        driving = np.reshape(data.reference, (len(record.y), -1)).T
+        return np.diff(driving, prepend=driving[:, :1])
+    return np.diff(record.u, prepend=_before(record, data)[:, None])
+
+
+def _before(record: Record, data: TimeData) -> Float[np.ndarray, " inputs"]:
+    if record.under_feedback:  # the excitation is counted from rest
+        return np.zeros(len(record.u))
+    before = record.u[:, 0] if data.input_before is None else np.ravel(data.input_before)
+    return np.broadcast_to(before, len(record.u))
+
+
+def _is_stepped(changes: Float[np.ndarray, "signals samples"]) -> bool:
+    energy = np.sort(changes[changes.any(axis=1)] ** 2)[:, ::-1]
+    few = min(_FEW_MOVES, max(changes.shape[1] // _SAMPLES_PER_MOVE, 1))
+    return bool(np.any(energy[:, :few].sum(axis=1) >= _MOST_ENERGY * energy.sum(axis=1)))
+
+
+def _judge_rest(
+    record: Record, data: TimeData, changes: Float[np.ndarray, "signals samples"], stepped: bool
+) -> tuple[bool, list[Finding]]:
+    if data.at_rest is False or not (stepped or data.at_rest):
+        return False, []
+    is_move = abs(changes) > _MOVE * abs(changes).max(axis=1, keepdims=True)
+    moves, y = np.flatnonzero(is_move.any(axis=0)), record.y
+    baseline = y[: max(moves[0] if len(moves) else 0, 1)]
+    noise = np.median(abs(np.diff(y, 2))) / 0.6745 / np.sqrt(6) if len(y) > 2 else 0.0
+    smooth = ndimage.median_filter(baseline, 5, mode="reflect")
+    if stepped and np.ptp(smooth) > _STILL * np.ptp(y) + _NOISE_RANGE * noise / 2:
+        advice = (
+            "The output moves before the input does, so the record was not taken to start at "
+            "rest. If the input stepped just before the first sample, give input_before."
+        )
+        return False, [Finding(advice)] * (not record.under_feedback)
+    short = len(baseline) < _SHORT_BASELINE * len(y)
+    if data.at_rest or not short:
+        return True, []
+    if 1 + np.sum(np.diff(moves) > _SHORT_BASELINE * len(y)) >= _MOVES_TO_SPARE:
+        return False, []
+    assumed = "The plant was taken to be at rest before the record. Give at_rest to say if it was."
+    return True, [Finding(assumed)]
+
+
+def require_true_period(data: TimeData) -> None:
+    if data.period is None:
+        return
+    u, y = (np.reshape(x, (-1, data.period, x[0].size)) for x in (data.u, data.y))
+    contradiction = f"the record contradicts period={data.period}"
+    centred = u - u.mean(axis=(0, 1))
+    scatter = centred.var(axis=0).mean(axis=0) * len(u) / max(len(u) - 1, 1)
+    if np.any(scatter > (1 - _REPEATING) * centred.var(axis=(0, 1)) * (1 + 1e-9)):
+        raise ValueError(f"{contradiction}: its input does not repeat. Correct or omit period")
+    for output in np.moveaxis(y, -1, 0):
+        mean = _without_drift(output.ravel(), data.period).reshape(output.shape).mean(axis=0)
+        jump = abs(mean[0] - mean[-1])
+        if jump > _WRAP_JUMP * abs(np.diff(mean)).max() and not _is_impact(u.mean(axis=0), mean):
+            raise ValueError(
+                f"{contradiction}: its output ends {jump:.3g} away from where it starts. Omit "
+                "period. For a step test, give at_rest"
+            )
+
+
+def _is_impact(u: Float[np.ndarray, "samples inputs"], y: Float[np.ndarray, " samples"]) -> bool:
+    """A pulse in the first sample may reach the output at once, but both then return to zero."""
+    return bool(abs(u[-1]).max() < _STILL * abs(u[0]).max() and abs(y[-1]) < _STILL * abs(y[0]))
+
+
+def _without_drift(y: Float[np.ndarray, " samples"], period: int) -> Float[np.ndarray, " samples"]:
+    """An integrator turns any offset into a ramp, which the means of the periods show."""
+    means = y.reshape(-1, period).mean(axis=1)
+    if len(means) < 2:
+        return y
+    return y - np.polyfit(np.arange(len(means)), means, 1)[0] * np.arange(len(y)) / period
