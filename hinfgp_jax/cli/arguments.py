@@ -57,6 +57,22 @@ def _identify(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--out", metavar="MODEL", help="save the model here")
     command.add_argument("--plot", metavar="PNG", help="draw a Bode plot; also .pdf or .svg")
+    plant = command.add_argument_group("what is known of the plant")
+    plant.add_argument(
+        "--integrators", type=int, metavar="N", help="0 to 3 (default: as the data show)"
+    )
+    plant.add_argument(
+        "--unstable-poles",
+        type=int,
+        default=0,
+        metavar="N",
+        help="0 to 4; a complex pair counts as two (default: 0)",
+    )
+    plant.add_argument(
+        "--controller",
+        metavar="JSON",
+        help="the one that was running, u = K (r - y): a file from tune, or with num, den and dt",
+    )
     group = command.add_argument_group("where the file is silent")
     for name, (kind, text) in READ_OPTIONS.items():
         group.add_argument(f"--{name}", type=kind, help=text)
@@ -125,6 +141,13 @@ def _model(command: argparse.ArgumentParser) -> None:
         nargs=2,
         metavar=("OUTPUT", "INPUT"),
         help="one entry of a model with several, counted from 1",
+    )
+    command.add_argument(
+        "--overrule",
+        action="append",
+        default=[],
+        metavar="DOUBT",
+        help="certify in spite of this doubt, which you know to be unfounded; may be repeated",
     )
 
 

@@ -5,24 +5,35 @@ from argparse import Namespace
 
 from hinfgp_jax.certificates.bounds import excursion_bound
 from hinfgp_jax.cli import claims, files
+from hinfgp_jax.cli.caveats import same_gain, with_caveats
 from hinfgp_jax.cli.report import Report, gain_text
 from hinfgp_jax.loops.bounds import instability_bound, sensitivity_bound
+from hinfgp_jax.loops.plant import AbstractPlant
+from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.timebase import nyquist
 
 
 def run(args: Namespace) -> Report:
     _check_flags(args)
-    gp = files.read_model(args.model, args.channel)
+    model = files.read_model(args.model, args.channel, args.overrule)
+    if args.controller is None:
+        model = same_gain(model)
+        model = model.overrule(*args.overrule) if args.overrule else model
+    return with_caveats(_certified(model, args), model)
+
+
+def _certified(model: GP | AbstractPlant, args: Namespace) -> Report:
+    gp = model if isinstance(model, GP) else model.gp
     band, scope = _band(args.band, gp.dt)
     asked = {"risk": args.risk, "band_hz": args.band}
     if args.controller is not None:
         controller = files.read_controller(args.controller, gp.dt)
         claim, asked = "the loop is stable", asked | {"peak": args.peak}
         if args.peak is None:
-            certificate = instability_bound(gp, controller)
+            certificate = instability_bound(model, controller)
         else:
             claim += f", and |S| stays below {gain_text(args.peak)} {scope}"
-            certificate = sensitivity_bound(gp, controller, args.peak, band=band)
+            certificate = sensitivity_bound(model, controller, args.peak, band=band)
     elif args.gain is not None:
         subject = "the model's error" if args.error else "the system's gain"
         claim = f"{subject} stays below {gain_text(args.gain)} {scope}"

@@ -12,6 +12,9 @@ from hinfgp_jax.cli.arguments import READ_OPTIONS
 from hinfgp_jax.io.atomic import checked_target, replacing
 from hinfgp_jax.io.reading import read
 from hinfgp_jax.io.saving import load
+from hinfgp_jax.loops.plant import Plant
+from hinfgp_jax.loops.plant_matrix import PlantMatrix
+from hinfgp_jax.process.caveats import checked_doubts
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.lti import LTI
@@ -53,9 +56,9 @@ def read_measurement(paths: Sequence[str], options: dict[str, Any]) -> Any:
         raise ValueError(names + _MENTION.sub(_as_flag, str(error).removeprefix(names))) from None
 
 
-def read_model(path: str, channel: Sequence[int] | None) -> GP:
+def read_model(path: str, channel: Sequence[int] | None, overrule: Sequence[str]) -> GP | Plant:
     model = load(path)
-    matrix = model if isinstance(model, GPMatrix) else GPMatrix([[model]])
+    matrix = model if isinstance(model, GPMatrix | PlantMatrix) else PlantMatrix(((model,),))
     outputs, inputs = matrix.shape
     row, column = channel or ((1, 1) if matrix.shape == (1, 1) else (0, 0))
     if not (1 <= row <= outputs and 1 <= column <= inputs):
@@ -63,26 +66,41 @@ def read_model(path: str, channel: Sequence[int] | None) -> GP:
             f"{path} has {outputs} x {inputs} outputs and inputs, and a certificate is for one "
             "pair: give --channel OUTPUT INPUT, counted from 1"
         )
-    return matrix[row - 1, column - 1]
+    entry = matrix[row - 1, column - 1]
+    return entry.overrule(*checked_doubts(overrule)) if overrule else entry
 
 
 def read_controller(path: str, dt: float) -> LTI:
+    rows = read_controller_rows(path, dt)
+    if len(rows) > 1 or len(rows[0]) > 1:
+        raise ValueError(f"--controller {path}: a certificate is for one controller, not a list")
+    return rows[0][0]
+
+
+def read_controller_rows(path: str, dt: float) -> list[list[LTI]]:
+    """One controller, a list with one for each output, or such a list for each input."""
     with open(path, "rb") as file:
         content = file.read(_MOST_CONTROLLER_BYTES + 1)
     try:
         if len(content) > _MOST_CONTROLLER_BYTES:
             raise ValueError("it is larger than 1 MB")
         fields = json.loads(content)
-        fields = fields.get("controller", fields) if isinstance(fields, dict) else None
-        if not isinstance(fields, dict) or not {"num", "den", "dt"} <= fields.keys():
-            raise ValueError('it must be like {"num": [1, 2], "den": [1, 0], "dt": 0}')
-        controller = LTI(fields["num"], fields["den"], fields["dt"])
-        if len(controller.den) > _MOST_COEFFICIENTS:
-            raise ValueError(f"den has more than {_MOST_COEFFICIENTS} coefficients")
-        require_same_dt(**{"the controller": controller.dt, "the model": dt})
+        row = fields if isinstance(fields, list) and fields else [fields]
+        rows = row if all(isinstance(x, list) and x for x in row) else [row]
+        return [[_controller(entry, dt) for entry in row] for row in rows]
     except (ValueError, RecursionError) as error:
         kind = "not a JSON file: " if isinstance(error, json.JSONDecodeError | UnicodeError) else ""
         raise ValueError(f"--controller {path}: {kind}{error}") from None
+
+
+def _controller(fields: Any, dt: float) -> LTI:
+    fields = fields.get("controller", fields) if isinstance(fields, dict) else None
+    if not isinstance(fields, dict) or not {"num", "den", "dt"} <= fields.keys():
+        raise ValueError('it must be like {"num": [1, 2], "den": [1, 0], "dt": 0}')
+    controller = LTI(fields["num"], fields["den"], fields["dt"])
+    if len(controller.den) > _MOST_COEFFICIENTS:
+        raise ValueError(f"den has more than {_MOST_COEFFICIENTS} coefficients")
+    require_same_dt(**{"the controller": controller.dt, "the model": dt})
     return controller
 
 

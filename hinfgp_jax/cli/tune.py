@@ -7,8 +7,10 @@ from argparse import Namespace
 from hinfgp_jax import controllers, goals
 from hinfgp_jax.cli import claims, files
 from hinfgp_jax.cli.arguments import BLOCKS
+from hinfgp_jax.cli.caveats import with_caveats
 from hinfgp_jax.cli.report import Report, gain_bound_text, gain_text, table
 from hinfgp_jax.io.atomic import replacing
+from hinfgp_jax.loops.loop import plant_gp
 from hinfgp_jax.systems.parameters import hyperparameters
 from hinfgp_jax.tuning.tune import tune
 
@@ -17,7 +19,7 @@ _FREQUENCIES = {"frequency", "zero", "pole"}
 
 def run(args: Namespace) -> Report:
     files.check_outputs([args.model], out=args.out)
-    plant = files.read_model(args.model, args.channel)
+    plant = files.read_model(args.model, args.channel, args.overrule)
     structure = controllers.Series(*(getattr(controllers, BLOCKS[x])() for x in args.structure))
     limit = goals.Peak(args.peak, args.risk)
     result = tune(plant, structure, limits=limit, progress=sys.stderr.isatty())
@@ -26,7 +28,7 @@ def run(args: Namespace) -> Report:
     blocks = list(map(_block_facts, args.structure, result.controller.parts))
     polynomials = {name: summary["controller"][name] for name in ("num", "den", "dt")}
     objective, value = _in_hertz(result.objective, result.value)
-    certificate = claims.certificate_facts(result.certificate, plant)
+    certificate = claims.certificate_facts(result.certificate, plant_gp(plant))
     facts = {
         "risk": args.risk,
         "peak": args.peak,
@@ -48,7 +50,7 @@ def run(args: Namespace) -> Report:
         claims.verdict(claim, certificate, args.risk),
         table(notes),
     ]
-    report = Report(bool(result.feasible), facts, sections)
+    report = with_caveats(Report(bool(result.feasible), facts, sections), plant)
     if args.out and result.feasible:
         with replacing(args.out) as file:
             file.write(f"{report.as_json()}\n".encode())

@@ -47,7 +47,7 @@ class VisitedModels:
 def missing_poles(
     gaussian: ModalGaussian, visited: list[tuple[float, ModalGaussian]], most: int
 ) -> Complex[np.ndarray, " k"]:
-    """The other models' poles that are least like any that the Gaussian has, the likeliest first."""
+    """The other models' poles that are least like the Gaussian's, the likeliest first."""
     poles = gaussian.poles
     for _, alternative in visited:
         for pole in alternative.poles:
