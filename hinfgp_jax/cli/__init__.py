@@ -6,7 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from hinfgp_jax.cli.arguments import parse
-from hinfgp_jax.cli.runtime import configure_jax
+from hinfgp_jax.cli.runtime import configure_jax, escape_unprintable_output
+from hinfgp_jax.io.formats.notes import collected_notes
 
 __all__ = ["main"]
 
@@ -15,10 +16,15 @@ _MISTAKE, _NOT_CERTIFIED, _INTERRUPTED, _PIPE_CLOSED = 2, 3, 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status."""
+    escape_unprintable_output()
     args = parse(argv)
     try:
         configure_jax()
-        report = importlib.import_module(f"hinfgp_jax.cli.{args.command}").run(args)
+        command = importlib.import_module(f"hinfgp_jax.cli.{args.command}")
+        with collected_notes() as notes:
+            report = command.run(args)
+        if "files" in args:
+            report = report.with_notes(notes)
         print(report.as_json() if args.json else report.as_text(), flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit

@@ -8,14 +8,36 @@ from typing import Any
 from hinfgp_jax import __version__
 
 BLOCKS = {"gain": "Gain", "pi": "PI", "pid": "PID", "leadlag": "LeadLag", "notch": "Notch"}
-READ_OPTIONS = {
-    "columns": (str, "a role for each column, as in time,u,_,y, or by name, as in u=CH1,y=3"),
-    "units": (str, "those that the file lacks, as in Hz,dB,deg or ms"),
-    "dt": (float, "the sampling period in seconds; without it a sweep is continuous-time"),
-    "period": (int, "samples per period of a periodic record"),
-    "axes": (str, "the arrays' axes in order, from samples,channels,realisations,periods"),
-    "entry": (str, "one S-parameter, sheet, LTspice step or UFF response, as in S21 or 2"),
-    "decimal": (str, "the decimal mark, a point or a comma"),
+
+
+def _numbers(text: str) -> float | list[float]:
+    try:
+        values = [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be numbers with commas, got {text!r}") from None
+    return values[0] if len(values) == 1 else values
+
+
+READ_OPTIONS: dict[str, dict[str, Any]] = {
+    "columns": {"help": "a role for each column, as in time,u,_,y, or by name, as in u=CH1,y=3"},
+    "units": {"help": "those that the file lacks, as in Hz,dB,deg or ms"},
+    "dt": {
+        "type": float,
+        "help": "the sampling period in seconds; without it a sweep is continuous-time",
+    },
+    "period": {"type": int, "help": "samples per period of a periodic record"},
+    "axes": {"help": "the arrays' axes in order, from samples,channels,realisations,periods"},
+    "entry": {"help": "one of several tables, sheets, responses or S-parameters, as in 2 or S21"},
+    "decimal": {"help": "the decimal mark, a point or a comma"},
+    "at_rest": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "whether the plant was in equilibrium before the record (default: judge from it)",
+    },
+    "input_before": {
+        "type": _numbers,
+        "metavar": "U",
+        "help": "the inputs that held the plant at rest before the record, as in 0,20 or =-1,0",
+    },
 }
 
 _EPILOG = """\
@@ -73,9 +95,13 @@ def _identify(command: argparse.ArgumentParser) -> None:
         metavar="JSON",
         help="the one that was running, u = K (r - y): a file from tune, or with num, den and dt",
     )
+    _read_options(command)
+
+
+def _read_options(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("where the file is silent")
-    for name, (kind, text) in READ_OPTIONS.items():
-        group.add_argument(f"--{name}", type=kind, help=text)
+    for name, settings in READ_OPTIONS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
 
 
 def _certify(command: argparse.ArgumentParser) -> None:

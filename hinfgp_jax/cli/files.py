@@ -2,13 +2,12 @@
 
 import json
 import os
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from hinfgp_jax._core.optional import import_optional
-from hinfgp_jax.cli.arguments import READ_OPTIONS
+from hinfgp_jax.cli.flags import naming_flags
 from hinfgp_jax.io.atomic import checked_target, replacing
 from hinfgp_jax.io.reading import read
 from hinfgp_jax.io.saving import load
@@ -22,12 +21,6 @@ from hinfgp_jax.systems.timebase import require_same_dt
 
 _PICTURES = (".png", ".pdf", ".svg")
 _MOST_CONTROLLER_BYTES, _MOST_COEFFICIENTS = 1_000_000, 1000
-_OPTION = "|".join(READ_OPTIONS)
-# Where the reader's messages name an option. Quoted text is the user's, and is matched to skip it.
-_MENTION = re.compile(
-    rf"""(?<!\w)'[^']*'|\b(?P<assigned>{_OPTION})=(?=")"""
-    rf"""|(?:(?<=give )|(?<=\) or )|(?<=but )|(?<=which )|^)(?P<named>{_OPTION})\b"""
-)
 
 
 def check_outputs(inputs: Sequence[str], **outputs: str | None) -> None:
@@ -49,11 +42,8 @@ def check_outputs(inputs: Sequence[str], **outputs: str | None) -> None:
 
 
 def read_measurement(paths: Sequence[str], options: dict[str, Any]) -> Any:
-    try:
+    with naming_flags(paths):
         return read(*paths, **options)
-    except ValueError as error:
-        names = f"{', '.join(str(Path(path)) for path in paths)}: "
-        raise ValueError(names + _MENTION.sub(_as_flag, str(error).removeprefix(names))) from None
 
 
 def read_model(path: str, channel: Sequence[int] | None, overrule: Sequence[str]) -> GP | Plant:
@@ -131,9 +121,3 @@ def _is_same_file(path: str, other: str) -> bool:
     if os.path.exists(path) and os.path.exists(other):
         return os.path.samefile(path, other)
     return os.path.realpath(path) == os.path.realpath(other)
-
-
-def _as_flag(match: re.Match[str]) -> str:
-    if match["assigned"]:
-        return f"--{match['assigned']} "
-    return f"--{match['named']}" if match["named"] else match[0]

@@ -3,7 +3,7 @@
 import json
 import math
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
@@ -16,6 +16,12 @@ class Report:
     """`None` if there was nothing to certify."""
     facts: dict[str, Any]
     sections: list[str]
+
+    def with_notes(self, notes: list[str]) -> "Report":
+        """With what the reader did to the file, ahead of all that rests on it."""
+        text = "\n".join(paragraph(f"Note: {note}.") for note in notes)
+        facts = self.facts | {"reading_notes": notes}
+        return replace(self, facts=facts, sections=[text, *self.sections])
 
     def as_json(self) -> str:
         facts = {"certified": self.certified} | self.facts

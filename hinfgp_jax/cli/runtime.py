@@ -1,11 +1,18 @@
-"""The settings of JAX that a library leaves to the program."""
+"""The settings of JAX and of the output that a library leaves to the program."""
 
+import io
 import os
 import sys
 import tempfile
 from pathlib import Path
 
 _WORTH_CACHING_SECONDS = 0.1
+
+
+def escape_unprintable_output() -> None:
+    """A character that the output's code page lacks must not cost the whole report."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def configure_jax() -> None:

@@ -1,5 +1,6 @@
 """Measurement files, as instruments write them."""
 
+import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -8,6 +9,7 @@ from hinfgp_jax._core.validation import require_float64
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.io.formats.column import refuse_options
 from hinfgp_jax.io.formats.files import read_columns
+from hinfgp_jax.io.formats.notes import ReadingWarning
 from hinfgp_jax.io.formats.records import Records, assemble_records
 from hinfgp_jax.io.formats.roles import assign_roles
 from hinfgp_jax.io.formats.sweeps import assemble_sweep
@@ -24,6 +26,8 @@ def read(
     axes: str | Sequence[str] | None = None,
     entry: str | int | None = None,
     decimal: str | None = None,
+    at_rest: bool | None = None,
+    input_before: float | Sequence[float] | None = None,
 ) -> FrequencyData | TimeData | list[TimeData]:
     """Read a frequency response or a time record.
 
@@ -36,8 +40,8 @@ def read(
         more_paths: The rest of the same measurement: a UFF coherence, or more arrays.
         columns: A role for every column in order, as in `"time,u,_,y"`, or roles by name or
             number from 1, as in `"u=CH1,y=3"`. The roles are `frequency`, `magnitude`, `phase`,
-            `real`, `imaginary`, `response`, `coherence`, `variance`; `time`, `u`, `y`; and `_`
-            to skip a column.
+            `real`, `imaginary`, `response`, `coherence`, `variance`; `time`, `u`, `y`,
+            `reference`; and `_` to skip a column.
         units: Those that the file lacks, in any order, as in `"Hz,dB,deg"` or `"ms"`.
         dt: The sampling period in seconds. Without it a frequency response is continuous-time.
         period: Samples per period of a periodic time record.
@@ -45,6 +49,8 @@ def read(
         entry: One of several in the file: an S-parameter such as `"S21"`, or a sheet, an LTspice
             step or a UFF response, by name or number from 1.
         decimal: The decimal mark of numbers stored as text, `"."` or `","`.
+        at_rest: Whether the plant was in equilibrium before a record's first sample.
+        input_before: The input that held it there, in the file's units: one number per input.
 
     Returns:
         `FrequencyData` or `TimeData`; a list of `TimeData` if `axes` has `realisations`.
@@ -53,16 +59,29 @@ def read(
     paths = tuple(Path(each) for each in (path, *more_paths))
     dt = None if dt is None else checked_dt(dt)
     specs, units, names = _items("columns", columns), _items("units", units), _items("axes", axes)
+    notes: list[str] = []
+    data: FrequencyData | TimeData | list[TimeData]
     try:
         table = read_columns(paths, None if entry is None else str(entry), decimal, bool(names))
-        roles = assign_roles(table, specs)
+        roles = assign_roles(table, specs, notes)
         if "frequency" not in roles:
-            return _time_data(assemble_records(roles, table, units, names, dt), period)
-        refuse_options("a frequency response", period=period, axes=axes)
-        omega, response, variance, coherence = assemble_sweep(roles, units)
-        return FrequencyData(omega, response, variance, dt or 0.0, coherence=coherence)
+            records = assemble_records(roles, table, units, names, dt)
+            data = _time_data(records, period, at_rest, input_before)
+        else:
+            refuse_options(
+                "a frequency response",
+                period=period,
+                axes=axes,
+                at_rest=at_rest,
+                input_before=input_before,
+            )
+            omega, response, variance, coherence = assemble_sweep(roles, units)
+            data = FrequencyData(omega, response, variance, dt or 0.0, coherence=coherence)
     except ValueError as error:
         raise ValueError(f"{', '.join(map(str, paths))}: {error}") from error.__cause__
+    for note in notes:
+        warnings.warn(f"{paths[0]}: {note}", ReadingWarning, stacklevel=2)
+    return data
 
 
 def _items(name: str, option: str | Sequence[str] | None) -> list[str]:
@@ -72,11 +91,25 @@ def _items(name: str, option: str | Sequence[str] | None) -> list[str]:
     return [item.strip() for item in items]
 
 
-def _time_data(records: Records, period: int | None) -> TimeData | list[TimeData]:
+def _time_data(
+    records: Records,
+    period: int | None,
+    at_rest: bool | None,
+    input_before: float | Sequence[float] | None,
+) -> TimeData | list[TimeData]:
     if records.period:
         refuse_options("arrays with a periods axis", period=period)
+    references = [None] * len(records.y) if records.reference is None else records.reference
     experiments = [
-        TimeData(u, y, dt=records.dt, period=records.period or period)
-        for u, y in zip(records.u, records.y, strict=True)
+        TimeData(
+            u,
+            y,
+            dt=records.dt,
+            period=records.period or period,
+            reference=reference,
+            at_rest=at_rest,
+            input_before=input_before,
+        )
+        for u, y, reference in zip(records.u, records.y, references, strict=True)
     ]
     return experiments if records.is_batch else experiments[0]

@@ -133,7 +133,7 @@ def test_a_wide_table_runs_along_its_rows(read_text):
         (record(range(4), "t,u,y"), {}, "unit for time"),
         (record(range(4), "n,u,y"), {}, "give dt"),
         (record(range(4), "t (s),CH1,CH2"), {}, "give columns"),
-        (record(range(4), "u,y,y_ref"), {"dt": 1}, "several columns could be y"),
+        (record(range(4), "u,y,y_raw"), {"dt": 1}, "several columns could be y"),
     ],
 )
 def test_refusals_name_the_cause(read_text, text, options, message):

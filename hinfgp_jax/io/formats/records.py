@@ -17,6 +17,7 @@ _AXES = ["realisations", "periods", "samples", "channels"]
 class Records(NamedTuple):
     u: Float[np.ndarray, "realisations samples *inputs"]
     y: Float[np.ndarray, "realisations samples *outputs"]
+    reference: Float[np.ndarray, "realisations samples *outputs"] | None
     dt: float
     period: int | None
     is_batch: bool
@@ -28,10 +29,14 @@ def assemble_records(
     axes = [axis.replace("realizations", "realisations") for axis in axes]
     if axes and ("samples" not in axes or len(set(axes) & set(_AXES)) != len(axes)):
         raise ValueError(f"axes must be samples and any others of {', '.join(_AXES)}, each once")
-    signals = {role: [_on_all_axes(column, axes) for column in roles[role]] for role in "uy"}
+    signals = {
+        role: [_on_all_axes(column, axes) for column in columns]
+        for role, columns in roles.items()
+        if role != "time"
+    }
     shapes = {array.shape[:3] for arrays in signals.values() for array in arrays}
     if len(shapes) > 1:
-        found = ", ".join(f"{c} {c.values.shape}" for c in roles["u"] + roles["y"])
+        found = ", ".join(f"{c} {c.values.shape}" for role in signals for c in roles[role])
         raise ValueError(f"the signals' lengths do not match: {found}")
     ((realisations, periods, samples),) = shapes
 
@@ -45,7 +50,11 @@ def assemble_records(
         return array[..., 0] if array.shape[-1] == 1 else array
 
     period = samples if "periods" in axes else None
-    return Records(joined(signals["u"]), joined(signals["y"]), dt, period, "realisations" in axes)
+    u, y = joined(signals["u"]), joined(signals["y"])
+    reference = joined(signals["reference"]) if "reference" in signals else None
+    if reference is not None and reference.shape != y.shape:
+        raise ValueError("columns must give one reference for each output y, in the same order")
+    return Records(u, y, reference, dt, period, "realisations" in axes)
 
 
 def _on_all_axes(

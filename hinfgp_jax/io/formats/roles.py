@@ -13,7 +13,9 @@ Roles = dict[str, list[Column]]
 _SKIP = "_"
 _FORMS = [("response",), ("real", "imaginary"), ("magnitude", "phase")]
 _SWEEP = ["frequency", *(role for form in _FORMS for role in form), "coherence", "variance"]
-_RECORD = ["time", "u", "y"]
+_SIGNALS = ["u", "y", "reference"]
+_RECORD = ["time", *_SIGNALS]
+_SET_POINT = re.compile(r"\b(set ?point|sp|ref|reference|target)\b|^r(?= \d+$|$)")
 # Patterns for a heading in lower-case words, without its unit. The first that fits counts.
 _SWEEP_NAMES = {
     "": r".*\b(noise|snr|std|error|squared|lag|margin|delay|loss|attenuation)\b.*",
@@ -31,7 +33,7 @@ _RECORD_NAMES = {
 }
 
 
-def assign_roles(table: list[Column], specs: Sequence[str]) -> Roles:
+def assign_roles(table: list[Column], specs: Sequence[str], notes: list[str]) -> Roles:
     """The columns of a frequency response or of a time record, by role."""
     table = _turned_if_in_rows(table, specs)
     chosen = _chosen(table, specs)
@@ -47,10 +49,55 @@ def assign_roles(table: list[Column], specs: Sequence[str]) -> Roles:
         is_sweep = looks_like_sweep and not {"u", "y"} <= record.keys()
     roles = _sweep_roles(sweep, chosen, table) if is_sweep else _record_roles(record, chosen, table)
     for role, columns in roles.items():
-        is_channels = role in ("u", "y") and (role in chosen or _are_numbered(columns))
+        is_channels = role in _SIGNALS and (role in chosen or _are_numbered(columns))
         if len(columns) > 1 and not is_channels:
             raise _unclear(f"several columns could be {role}", table, f"{role}={columns[0].name}")
+    if not is_sweep and "reference" not in roles:
+        roles |= _set_points(rest, roles, notes)
     return roles
+
+
+def _set_points(table: list[Column], roles: Roles, notes: list[str]) -> Roles:
+    """A set point for each output, if the headings give one and the input is not itself one."""
+    signals = roles["u"] + roles["y"]
+    found = [
+        column
+        for column in table
+        if _is_set_point(column)
+        and column not in signals
+        and column.values.shape[:1] == roles["y"][0].values.shape[:1]
+    ]
+    if not found or any(map(_is_set_point, roles["u"])):
+        return {}
+    paired = [[each for each in found if _subject(each) in _labels(y)] for y in roles["y"]]
+    if len(found) == len(paired) == 1 and not _subject(found[0])[-1:].isdigit():
+        others = [_words(column.name) for column in table if column not in roles["y"]]
+        paired = [[] if _subject(found[0]) in filter(None, others) else found]
+    columns = [each for fitting in paired for each in fitting]
+    if any(len(fitting) != 1 for fitting in paired) or len(set(columns)) != len(paired):
+        reason = "it is not clear that there is one for each output"
+    elif any(c.values.shape != y.values.shape for c, y in zip(columns, roles["y"], strict=True)):
+        reason = "it is not shaped like the output"
+    elif not all(np.isfinite(c.values).all() and np.isrealobj(c.values) for c in columns):
+        reason = "not all of its values are numbers"
+    else:
+        return {"reference": columns}
+    notes.append(f"{found[0]} was not read as a set point: {reason}")
+    return {}
+
+
+def _is_set_point(column: Column) -> bool:
+    return _SET_POINT.search(_words(column.name)) is not None
+
+
+def _subject(set_point: Column) -> str:
+    """What a heading such as "target_theta" or "SP1" is the set point of."""
+    return " ".join(_SET_POINT.sub("", _words(re.sub(r"[(\[]\D.*", "", set_point.name))).split())
+
+
+def _labels(output: Column) -> list[str]:
+    words = _words(re.sub(r"[(\[]\D.*", "", output.name))
+    return [words, *re.findall(r"\d+$", words)]
 
 
 def _sweep_roles(named: Roles, chosen: Roles, table: list[Column]) -> Roles:
@@ -69,6 +116,8 @@ def _sweep_roles(named: Roles, chosen: Roles, table: list[Column]) -> Roles:
 
 def _record_roles(named: Roles, chosen: Roles, table: list[Column]) -> Roles:
     roles = named | chosen
+    if "y" not in chosen and (measured := [y for y in roles.get("y", []) if not _is_set_point(y)]):
+        roles["y"] = measured
     if not roles:
         examples = 'frequency,magnitude,phase" or "time,u,y'
         raise _unclear("the file does not say what its columns are", table, examples)
