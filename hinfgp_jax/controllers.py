@@ -6,7 +6,6 @@ keep it from being tuned. Any Equinox module with a method `to_lti()` is a contr
 """
 
 import abc
-import copy
 import dataclasses
 import functools
 import math
@@ -14,15 +13,15 @@ import operator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax._core.validation import checked_count, checked_scalar, is_traced
+from hinfgp_jax.systems.blocks import AbstractBlock, describe, with_dt
 from hinfgp_jax.systems.lti import LTI, as_lti
 from hinfgp_jax.systems.parameters import Parameter, fixed
-from hinfgp_jax.systems.timebase import checked_dt, nyquist, require_same_dt
+from hinfgp_jax.systems.polynomials import tustin
+from hinfgp_jax.systems.timebase import checked_dt, nyquist
 
 __all__ = ["PI", "PID", "AbstractController", "FixedOrder", "Gain", "LeadLag", "Notch", "Series"]
 
@@ -51,10 +50,8 @@ class AbstractController(eqx.Module):
         return Series(other, self)
 
 
-class _AbstractBlock(AbstractController):
+class _AbstractBlock(AbstractController, AbstractBlock):
     """A fraction in `s`. The value of its parameter `_name` is read as `.name`."""
-
-    dt: float | None = eqx.field(static=True)
 
     @abc.abstractmethod
     def _fraction(self) -> _Fraction: ...
@@ -68,7 +65,7 @@ class _AbstractBlock(AbstractController):
         num, den = self._fraction()
         if not self.dt:
             return LTI(num, den, 0)
-        num, den = jnp.stack([num, den]) @ _tustin(len(den) - 1, self.dt)
+        num, den = jnp.stack([num, den]) @ tustin(len(den) - 1, self.dt)
         return LTI(num / den[0], den / den[0], self.dt)
 
     def __repr__(self) -> str:
@@ -233,34 +230,11 @@ class Series(AbstractController):
     def to_lti(self) -> LTI:
         timed = [x for x in self.parts if not (isinstance(x, _AbstractBlock) and x.dt is None)]
         dt = as_lti((timed or self.parts)[0], None, "a part of a Series").dt
-        systems = (as_lti(_with_dt(x, dt), dt, "a part of a Series") for x in self.parts)
+        systems = (as_lti(with_dt(x, dt), dt, "a part of a Series") for x in self.parts)
         return functools.reduce(operator.mul, systems)
 
     def __repr__(self) -> str:
-        return " * ".join(map(_describe, self.parts))
-
-
-def _with_dt(controller: Any, dt: float) -> Any:
-    """`controller`, with `dt` given to every block in it that has no time base."""
-
-    def bind(node: Any) -> Any:
-        if not isinstance(node, _AbstractBlock):
-            return node
-        if node.dt is not None:
-            require_same_dt(**{"the controller": node.dt, "the system it is combined with": dt})
-            return node
-        node = copy.copy(node)
-        object.__setattr__(node, "dt", dt)
-        return node
-
-    return jax.tree.map(bind, controller, is_leaf=lambda node: isinstance(node, _AbstractBlock))
-
-
-def _describe(controller: Any) -> str:
-    """With the values of a user's arrays, which Equinox's `repr` leaves out."""
-    if type(controller).__repr__ is eqx.Module.__repr__:
-        return eqx.tree_pformat(controller, short_arrays=False, width=10_000)
-    return repr(controller)
+        return " * ".join(map(describe, self.parts))
 
 
 def _as_part(part: Any) -> Any:
@@ -286,9 +260,3 @@ def _proportional_integral(kp: Array, ki: Array, spare: Array | float) -> _Fract
     """Without integral action the pole cancels, so it moves to `-spare`, where that is harmless."""
     pole = jnp.where(ki == 0, spare, 0.0)
     return jnp.stack([kp, ki + kp * pole]), jnp.stack([1.0, pole])
-
-
-def _tustin(order: int, dt: float) -> Float[np.ndarray, "order+1 order+1"]:
-    """Takes coefficients in `s` to coefficients in `z`, with the fractions cleared."""
-    roots = ([1] * (order - k) + [-1] * k for k in range(order + 1))
-    return np.array([(dt / 2) ** k * np.atleast_1d(np.poly(x)) for k, x in enumerate(roots)])

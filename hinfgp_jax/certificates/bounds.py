@@ -28,6 +28,7 @@ from hinfgp_jax.certificates.regions.constraints import (
 from hinfgp_jax.certificates.regions.quadric import QuadricRegion
 from hinfgp_jax.certificates.result import Certificate
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import mean_at, variance_at
 from hinfgp_jax.systems.timebase import on_circle
 
 
@@ -106,7 +107,7 @@ def _certify(region: QuadricRegion, accuracy: Accuracy) -> tuple[Certificate, Ar
 def _least_gain(region: QuadricRegion, risk: Scalar, accuracy: Accuracy) -> tuple[Scalar, Array]:
     gp, (first, last) = stop_gradient((region.gp, region.edges()))
     z = on_circle(jnp.linspace(first, last, 64))
-    sizes = jax.vmap(lambda z: abs(gp._mean_at(z)) + 2 * jnp.sqrt(gp._variance_at(z)))(z)
+    sizes = jax.vmap(lambda z: abs(mean_at(gp, z)) + 2 * jnp.sqrt(variance_at(gp, z)))(z)
 
     def bound_at(gamma: Scalar) -> Any:
         return integrate(eqx.tree_at(lambda x: x.constraint, region, GainLimit(gamma)), accuracy)

@@ -23,6 +23,7 @@ from hinfgp_jax.certificates.regions.constraints import (
     checked_gp,
 )
 from hinfgp_jax.certificates.regions.quadric import QuadricRegion
+from hinfgp_jax.process.interface import mean_at, poles_of
 from hinfgp_jax.process.moments import spread
 from hinfgp_jax.process.sampling import real_factor
 from hinfgp_jax.systems.timebase import on_circle
@@ -95,7 +96,7 @@ def estimate_probability(
 
 @jit
 def _poles(region: QuadricRegion) -> Array:
-    return jnp.concatenate([region.gp._poles(), region.poles()])
+    return jnp.concatenate([poles_of(region.gp), region.poles()])
 
 
 @jit
@@ -108,7 +109,7 @@ def _pointwise(region: QuadricRegion, angles: Array) -> tuple[Array, ...]:
     def at(angle: Array) -> tuple[Array, ...]:
         gp, z = region.gp, on_circle(angle)
         covariance = spread(gp.kernel, z).covariance[:2, :2]
-        return gp._mean_at(z), covariance, *region.constraint.quadric(gp, angle)
+        return mean_at(gp, z), covariance, *region.constraint.quadric(gp, angle)
 
     return jax.vmap(at)(angles)
 

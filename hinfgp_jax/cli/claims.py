@@ -9,6 +9,7 @@ from hinfgp_jax.certificates.bounds import excursion_bound, gain_bound
 from hinfgp_jax.certificates.result import Certificate
 from hinfgp_jax.cli import report
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import replaced
 from hinfgp_jax.systems.base import Gain, Series
 
 Facts = dict[str, Any]
@@ -45,7 +46,7 @@ def gain_facts(gp: GP, risk: float, band: Any = None) -> dict[str, Facts]:
     for name, share in zip(_SUBJECTS, (1.0, 0.0), strict=True):
         # Unlike gp and gp.centered(), these two have one structure, and so compile once.
         mean = None if gp.mean is None else Series(Gain(jnp.array(share)), gp.mean)
-        process = gp._replace(mean=mean)
+        process = replaced(gp, mean=mean)
         found = _least_gain(process, risk, band)
         doubtful = found["extrapolated"] or found["gain"] is None
         has_band = band is None and gp.band is not None and gp.band[0] < gp.band[1]

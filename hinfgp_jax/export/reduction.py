@@ -14,6 +14,7 @@ from hinfgp_jax._core.validation import checked_count, checked_positive
 from hinfgp_jax.certificates.regions.constraints import checked_gp
 from hinfgp_jax.export.responses import mean_or_draw, warped, whole_axis
 from hinfgp_jax.export.vector_fitting import RationalFit, fit_rational
+from hinfgp_jax.kernels.interface import has_remainder
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.timebase import describe_dt
 
@@ -87,7 +88,7 @@ def state_space(
     if order is not None and tolerance is not None:
         raise ValueError("give order or tolerance, not both")
     # Joint draws of a kernel of infinite rank take the cube of their length.
-    stride = 2 if key is not None and gp.kernel._has_remainder else 8
+    stride = 2 if key is not None and has_remainder(gp.kernel) else 8
     omega = whole_axis(gp, stride * (_FITTED_POINTS - 1) + 1)
     s, values = 1j * warped(gp, omega), mean_or_draw(gp, omega, key)
     peak = abs(values).max() or 1.0

@@ -15,6 +15,7 @@ from hinfgp_jax.export.reduction import ReducedModel
 from hinfgp_jax.export.responses import warped, whole_axis
 from hinfgp_jax.process.frequencies import usual_band
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import replaced
 from hinfgp_jax.systems.base import AbstractSystem, Parallel, Point, Poles
 from hinfgp_jax.systems.lti import LTI
 from hinfgp_jax.systems.timebase import bilinear, require_same_dt
@@ -73,7 +74,7 @@ def _error_about(gp: GP, nominal: Any) -> GP:
         poles if gp.dt else bilinear(poles, gp.omega_ref),
         None if gp.dt else gp.omega_ref,
     )
-    return gp._replace(mean=negated if gp.mean is None else Parallel(gp.mean, negated))
+    return replaced(gp, mean=negated if gp.mean is None else Parallel(gp.mean, negated))
 
 
 def _shape(error: GP, risk: float, order: int) -> LTI:

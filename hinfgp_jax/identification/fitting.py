@@ -1,6 +1,7 @@
 """Tuning a given prior's hyperparameters by maximum marginal likelihood."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,6 +20,7 @@ from hinfgp_jax.data.experiments import Data
 from hinfgp_jax.kernels.conditions import check_users_kernels
 from hinfgp_jax.process import evidence
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import variance_at
 from hinfgp_jax.systems.parameters import Parameter, format_value, partition
 
 _LBFGS = optax.lbfgs()
@@ -136,7 +138,7 @@ def _starts(problem: _Problem, key: PRNGKeyArray, restarts: int) -> list[Vector]
     if not restarts:
         return [given]
     seen = evidence.observe(problem.prior, problem.experiments[0])
-    expected = abs(seen.gains) ** 2 * jax.vmap(problem.prior._variance_at)(seen.points)
+    expected = abs(seen.gains) ** 2 * jax.vmap(partial(variance_at, problem.prior))(seen.points)
     log_scale = jnp.log((jnp.mean(abs(seen.values) ** 2) + 1e-200) / (expected.mean() + 1e-200)) / 2
 
     # Each restart is the best of a group. The first group only brings the scales to the data's

@@ -219,6 +219,10 @@ class Warped(AbstractExpandedKernel):
     kernel: AbstractKernel
     _pole: Parameter
 
+    @property
+    def pole(self) -> Parameter:
+        return self._pole
+
     def _warp(self, z: Point) -> Point:
         pole = self._pole.value
         bottom = 1 - pole * z

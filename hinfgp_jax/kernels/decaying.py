@@ -20,7 +20,7 @@ _MAX_TERMS = 2**15
 _NEGLIGIBLE_ENERGY = 1e-12
 
 
-class _AbstractSeries(AbstractKernel):
+class AbstractSeries(AbstractKernel):
     """A sum of infinitely many features, with a closed form for all but the first `_HEAD`."""
 
     _sigma: Parameter
@@ -44,7 +44,7 @@ class _AbstractSeries(AbstractKernel):
 
 
 class HeadAndTail(AbstractExpandedKernel):
-    series: _AbstractSeries
+    series: AbstractSeries
 
     def poles(self) -> Poles:
         return self.series.poles()
@@ -59,7 +59,7 @@ class HeadAndTail(AbstractExpandedKernel):
         return self.series._memory(z)
 
 
-class Stationary(_AbstractSeries):
+class Stationary(AbstractSeries):
     """Independent taps: `f(z) = sigma * sum(amplitudes[n] * X[n] * z**-n)`, X standard normal.
 
     Args:
@@ -93,7 +93,7 @@ class Stationary(_AbstractSeries):
         return self._taps(z, slice(_HEAD, None)) @ self._taps(w, slice(_HEAD, None)).conj()
 
 
-class _AbstractCorrelated(_AbstractSeries):
+class _AbstractCorrelated(AbstractSeries):
     """`Cov(h[n], h[m]) = sigma**2 * alpha**((n + m) / 2) * rho**|n - m|`."""
 
     _alpha: Parameter

@@ -35,6 +35,7 @@ from hinfgp_jax.loops.nyquist import Nominal, nominal_stability
 from hinfgp_jax.loops.peaks import PeakLimit, Transfer, disk_transfer, named_transfer
 from hinfgp_jax.loops.slow_poles import worst_peak
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import mean_at, replaced, variance_at
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 from hinfgp_jax.systems.timebase import on_circle
 
@@ -175,7 +176,7 @@ class _ErrorGain(AbstractSystem):
 
 
 def _relative_error(loop: Loop, poles: Poles) -> GP:
-    return loop.gp._replace(kernel=Filtered(loop.gp.kernel, _ErrorGain(loop, poles)), mean=None)
+    return replaced(loop.gp, kernel=Filtered(loop.gp.kernel, _ErrorGain(loop, poles)), mean=None)
 
 
 _integrate = jit(integrate)
@@ -223,8 +224,8 @@ def _least_peak(
 
     def mean_gain(z: Point) -> Scalar:
         constant, slope = limit.transfer.numerator(limit.loop.numerators(z), z)
-        size = abs(constant + slope * region.gp._mean_at(z))
-        size += abs(slope) * jnp.sqrt(region.gp._variance_at(z))
+        size = abs(constant + slope * mean_at(region.gp, z))
+        size += abs(slope) * jnp.sqrt(variance_at(region.gp, z))
         return size / abs(limit.loop.mean_characteristic(z))
 
     first, last = region.edges()

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax.controllers import _with_dt
 from hinfgp_jax.loops.plant import Plant, as_plant, fraction, proper
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import mean_at
 from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import Point
+from hinfgp_jax.systems.blocks import with_dt
 from hinfgp_jax.systems.lti import Rational
 
 FUNCTIONS = ("S", "T", "KS", "GS")
@@ -43,7 +44,7 @@ class Loop(eqx.Module):
 
     def mean_characteristic(self, z: Point) -> Point:
         constant, slope = self.characteristic(z)
-        return constant + slope * self.gp._mean_at(z)
+        return constant + slope * mean_at(self.gp, z)
 
     @property
     def order(self) -> int:
@@ -74,7 +75,7 @@ def plant_gp(plant: Any) -> GP:
 def close_loop(plant: Any, controller: Any) -> Loop:
     plant = as_plant(plant)
     gp = plant.gp
-    lti = proper(_with_dt(controller, gp.dt), gp.dt, "controller")
+    lti = proper(with_dt(controller, gp.dt), gp.dt, "controller")
     # One shape, whichever leading coefficients happen to be 0, saves compiling again.
     both = polynomials.stacked(lti.num, lti.den)
     num, den = _balanced(both, lti.den, gp.omega_ref, not gp.dt)

@@ -6,6 +6,7 @@ around 0. Panels are split until no step between nodes can hide a turn. The slop
 and so must the poles: by Bernstein's inequality, their Poisson kernels limit the mean's speed.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from hinfgp_jax.certificates.quadrature.integrator import seed_panels
 from hinfgp_jax.certificates.result import Bound, Status, doubt_status
 from hinfgp_jax.kernels.base import with_slope
 from hinfgp_jax.loops.loop import Loop
+from hinfgp_jax.process.interface import mean_at, poles_of
 from hinfgp_jax.process.moments import EPS
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.timebase import on_circle
@@ -66,7 +68,7 @@ class _Walk(NamedTuple):
 @jit
 def nominal_stability(loop: Loop) -> Nominal:
     loop = stop_gradient(loop)
-    open_poles = loop.gp._poles()
+    open_poles = poles_of(loop.gp)
     mean_poles = open_poles[:0] if loop.gp.mean is None else loop.gp.mean.poles()
     edges = jnp.array([0, jnp.pi])
     seeds, count = seed_panels(edges, open_poles)
@@ -141,7 +143,7 @@ def _probe(loop: Loop, angle: Float[Array, ""]) -> tuple[Array, Array, Array]:
     """The characteristic, its slope in the angle, and a size below which it could be 0."""
     z = on_circle(angle)
     (constant, gain), (constant_slope, gain_slope) = with_slope(loop.characteristic, z)
-    mean, mean_slope = with_slope(loop.gp._mean_at, z)
+    mean, mean_slope = with_slope(partial(mean_at, loop.gp), z)
     sizes = jnp.maximum(loop.coefficient_sizes(), abs(jnp.stack([constant, gain])))
     return (
         constant + gain * mean,

@@ -22,6 +22,7 @@ from hinfgp_jax.certificates.regions.constraints import checked_gp
 from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.confidence import ConfidenceRegion
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import on_axis
 from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import Point
 from hinfgp_jax.systems.lti import LTI, as_lti
@@ -80,7 +81,7 @@ class AbstractPlant(eqx.Module):
         Returns:
             Complex gains, shaped like `omega`.
         """
-        return _mapped(self, self.gp._on_axis(omega), self.gp.response(omega))[0]
+        return _mapped(self, on_axis(self.gp, omega), self.gp.response(omega))[0]
 
     def variance(self, omega: ArrayLike) -> Float[Array, "*shape"]:
         """`E|G - response|^2`, to first order in the GP's error.
@@ -91,7 +92,7 @@ class AbstractPlant(eqx.Module):
         Returns:
             Variances, shaped like `omega`.
         """
-        _, slope = _mapped(self, self.gp._on_axis(omega), self.gp.response(omega))
+        _, slope = _mapped(self, on_axis(self.gp, omega), self.gp.response(omega))
         return abs(slope) ** 2 * self.gp.variance(omega)
 
     def confidence(self, omega: ArrayLike, level: ArrayLike = 0.95) -> ConfidenceRegion:
@@ -105,7 +106,7 @@ class AbstractPlant(eqx.Module):
             One ellipse for each frequency.
         """
         region = self.gp.confidence(omega, level)
-        center, slope = _mapped(self, self.gp._on_axis(omega), region.center)
+        center, slope = _mapped(self, on_axis(self.gp, omega), region.center)
         return ConfidenceRegion(center, slope * region.major, slope * region.minor)
 
     def sample(
@@ -121,7 +122,7 @@ class AbstractPlant(eqx.Module):
         Returns:
             Complex gains, one row for each draw.
         """
-        return _mapped(self, self.gp._on_axis(omega)[None], self.gp.sample(key, omega, count))[0]
+        return _mapped(self, on_axis(self.gp, omega)[None], self.gp.sample(key, omega, count))[0]
 
     def __mul__(self, other: Any) -> "Plant":
         lti, (top, bottom) = proper(other, self.dt, "a plant's factor"), self.coefficients

@@ -13,6 +13,7 @@ from hinfgp_jax.certificates.quadrature.gradients import stop_gradient
 from hinfgp_jax.certificates.regions.base import Scalar
 from hinfgp_jax.loops.loop import Loop
 from hinfgp_jax.loops.peaks import Transfer
+from hinfgp_jax.process.interface import mean_at, variance_at
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.timebase import on_circle, to_angle
 
@@ -36,7 +37,7 @@ def worst_peak(
 
     def at(angle: Scalar) -> Scalar:
         z = on_circle(angle)
-        f = gp._mean_at(z) + jnp.sqrt(gp._variance_at(z)) * _ERRORS
+        f = mean_at(gp, z) + jnp.sqrt(variance_at(gp, z)) * _ERRORS
         numerators = loop.numerators_with_leeway(z)
         bottom = numerators[0] + numerators[1]
         top = jnp.zeros(3) if transfer is None else transfer.numerator(numerators, z)

@@ -15,6 +15,7 @@ from hinfgp_jax.plots import canvas
 from hinfgp_jax.plots.canvas import DANGER, Axes
 from hinfgp_jax.process.frequencies import Band, checked_band, hertz, resolving_grid, usual_band
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import on_axis
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.timebase import require_same_dt
 
@@ -97,7 +98,7 @@ def nyquist(
     band = usual_band(gp) if band is None else checked_band(band, gp.dt)
     omega = resolving_grid(gp, band, canvas.POINTS)
     region = gp.confidence(omega, level)
-    offset, factor = np.asarray(_open_loop(loop, gp._on_axis(omega)))
+    offset, factor = np.asarray(_open_loop(loop, on_axis(gp, omega)))
     curve = offset + factor * np.asarray(region.center)
     turn = np.exp(2j * np.pi * np.linspace(0, 1, 181))[:, None]
     outlines = curve + factor * (turn.real * region.major + turn.imag * region.minor)

@@ -11,12 +11,13 @@ import scipy.signal
 from jaxtyping import Float, PRNGKeyArray
 
 from hinfgp_jax._core.validation import checked_count, checked_positive
-from hinfgp_jax.controllers import _tustin
+from hinfgp_jax.kernels.interface import has_remainder
 from hinfgp_jax.loops.loop import Loop, close_loop
 from hinfgp_jax.plots import canvas
 from hinfgp_jax.plots.canvas import Axes
 from hinfgp_jax.process.frequencies import resolving_grid, whole_band
 from hinfgp_jax.systems.lti import Rational
+from hinfgp_jax.systems.polynomials import tustin
 
 _CONTINUOUS_STEPS = 1000
 # Joint draws of a kernel of infinite rank take the cube of their length.
@@ -41,7 +42,7 @@ def step_responses(
     """
     loop, count = close_loop(plant, controller), checked_count("count", count)
     dt = loop.gp.dt
-    most = _MOST_STEPS_AT_INFINITE_RANK if loop.gp.kernel._has_remainder else _MOST_STEPS
+    most = _MOST_STEPS_AT_INFINITE_RANK if has_remainder(loop.gp.kernel) else _MOST_STEPS
     if duration is None:
         duration = float(np.clip(_settling_time(loop), 40 * dt, most * dt or np.inf))
     duration = float(checked_positive("duration", duration))
@@ -78,7 +79,7 @@ def _simulate(
 
     num, den = _sampled(loop.controller, period)
     known = np.asarray(loop.plant.coefficients)[:, :2]
-    known = known if gp.dt else known @ _tustin(loop.plant.order, period)
+    known = known if gp.dt else known @ tustin(loop.plant.order, period)
     add, outputs = np.polynomial.polynomial.polyadd, []
     for impulse in impulses:
         top, bottom = (add(constant, np.convolve(gain, impulse)) for constant, gain in known)
@@ -92,7 +93,7 @@ def _sampled(system: Rational, period: float) -> Float[np.ndarray, "2 order+1"]:
     """Numerator and denominator in powers of `1 / z`."""
     num, den = np.asarray(system.lti.num), np.asarray(system.lti.den)
     both = np.stack([np.pad(num, (len(den) - len(num), 0)), den])
-    return both if system.lti.dt else both @ _tustin(len(den) - 1, period)
+    return both if system.lti.dt else both @ tustin(len(den) - 1, period)
 
 
 def _settling_time(loop: Loop) -> float:

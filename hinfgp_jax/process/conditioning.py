@@ -5,6 +5,7 @@ ridge regression by QR, so their posterior covariance is never a difference.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from hinfgp_jax.kernels.base import AbstractKernel
+from hinfgp_jax.kernels.interface import (
+    expansion_at,
+    has_remainder,
+    remainder_at,
+    split_off_features,
+)
 from hinfgp_jax.process.moments import rounding
 from hinfgp_jax.process.observations import Observations
 from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted, stack_parts
@@ -41,7 +48,7 @@ class Regression(NamedTuple):
 
 
 def is_dense(kernel: AbstractKernel, observations: Observations) -> bool:
-    return kernel._has_remainder and len(observations.points) <= MAX_EXACT_POINTS
+    return has_remainder(kernel) and len(observations.points) <= MAX_EXACT_POINTS
 
 
 def condition(
@@ -49,7 +56,7 @@ def condition(
 ) -> tuple[AbstractKernel, AbstractSystem]:
     """The posterior's kernel and mean. `observations` are residuals from `mean`."""
     if is_dense(kernel, observations):
-        return _condition_dense(kernel._split(), mean, observations)
+        return _condition_dense(split_off_features(kernel), mean, observations)
     kernel, observations = in_feature_form(kernel, observations)
     regression, rank = regress(kernel, observations), _rank(kernel)
     return (
@@ -91,9 +98,9 @@ def in_feature_form(
 
 
 def _projected(kernel: AbstractKernel, observations: Observations) -> AbstractKernel:
-    if not kernel._has_remainder:
+    if not has_remainder(kernel):
         return kernel
-    kernel = kernel._split()
+    kernel = split_off_features(kernel)
     angles = jnp.angle(jax.lax.stop_gradient(observations.points))
     levels = (np.arange(_INDUCING_POINTS) + 0.5) / _INDUCING_POINTS
     points = on_circle(jnp.quantile(abs(angles), levels))
@@ -129,8 +136,8 @@ def noise_floor(kernel: AbstractKernel, observations: Observations) -> Float[Arr
     count = len(observations.points)
 
     def floor(kernel: AbstractKernel, z: Point) -> Array:
-        rest = rounding(kernel, z) * kernel._remainder(z, z).real
-        in_features = jnp.sum(abs(kernel._expansion(z).added) ** 2)
+        rest = rounding(kernel, z) * remainder_at(kernel, z, z).real
+        in_features = jnp.sum(abs(expansion_at(kernel, z).added) ** 2)
         return 16 * np.sqrt(count) * rest + 1e-26 * in_features
 
     floors = _per_point(floor, kernel, observations) + 1e-26 * abs(observations.values) ** 2
@@ -139,8 +146,8 @@ def noise_floor(kernel: AbstractKernel, observations: Observations) -> Float[Arr
 
 def _unexplained(kernel: AbstractKernel, observations: Observations) -> Float[Array, " n"]:
     def variance(kernel: AbstractKernel, z: Point) -> Array:
-        removed = kernel._expansion(z).removed
-        return jnp.maximum((kernel._remainder(z, z) - removed @ removed.conj()).real, 0)
+        removed = expansion_at(kernel, z).removed
+        return jnp.maximum((remainder_at(kernel, z, z) - removed @ removed.conj()).real, 0)
 
     return _per_point(variance, kernel, observations)
 
@@ -163,9 +170,9 @@ def _per_point(
 def _design(kernel: AbstractKernel, observations: Observations) -> Float[Array, "2*n weights+1"]:
     """The observed features of `f`, then those of the transient, then the values."""
     points = observations.points
-    columns = [observations.gains[:, None] * jax.vmap(kernel._expansion)(points).added]
+    columns = [observations.gains[:, None] * jax.vmap(partial(expansion_at, kernel))(points).added]
     if observations.transient is not None:
-        columns.append(jax.vmap(observations.transient._expansion)(points).added)
+        columns.append(jax.vmap(partial(expansion_at, observations.transient))(points).added)
     return stack_parts(jnp.concatenate([*columns, observations.values[:, None]], axis=1))
 
 
@@ -177,4 +184,4 @@ def _absorb(triangle: Float[Array, "p p"], rows: Float[Array, "n p"]) -> Float[A
 def _rank(kernel: AbstractKernel | None) -> int:
     if kernel is None:
         return 0
-    return jax.eval_shape(lambda: kernel._expansion(jnp.ones((), complex))).added.size
+    return jax.eval_shape(lambda: expansion_at(kernel, jnp.ones((), complex))).added.size

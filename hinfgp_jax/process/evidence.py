@@ -1,6 +1,6 @@
 """Takes a user's data to the routine that conditions on it, one experiment at a time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -9,22 +9,20 @@ from hinfgp_jax._core.compiling import jit
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.data.experiments import Data, as_experiments
 from hinfgp_jax.process.conditioning import condition
+from hinfgp_jax.process.interface import AbstractProcess, Process, is_real, replaced
 from hinfgp_jax.process.likelihood import log_likelihood, with_learned_noise
 from hinfgp_jax.process.observations import Observations, from_record, from_sweep
 from hinfgp_jax.process.posterior import original_mean
 from hinfgp_jax.process.strict import condition_strictly
 from hinfgp_jax.systems.timebase import require_same_dt
 
-if TYPE_CHECKING:
-    from hinfgp_jax.process.gp import GP
-
 _MAX_STRICT_POINTS = 4000
 
 
-def checked_experiments(gp: "GP", data: Any, estimator: str) -> tuple[Data, ...]:
+def checked_experiments(gp: AbstractProcess, data: Any, estimator: str) -> tuple[Data, ...]:
     if estimator not in ("widely", "strictly"):
         raise ValueError(f'estimator must be "widely" or "strictly", got {estimator!r}')
-    if estimator == "widely" and not gp._is_real:
+    if estimator == "widely" and not is_real(gp):
         raise ValueError('a strictly linear posterior takes only estimator="strictly"')
     experiments = as_experiments(data)
     for one in experiments:
@@ -42,17 +40,17 @@ def checked_experiments(gp: "GP", data: Any, estimator: str) -> tuple[Data, ...]
 
 
 @jit
-def posterior(gp: "GP", experiments: tuple[Data, ...], strictly: bool) -> "GP":
+def posterior(gp: Process, experiments: tuple[Data, ...], strictly: bool) -> Process:
     for data in experiments:
         observations = with_learned_noise(gp.kernel, observe(gp, data), strictly)
         update = condition_strictly if strictly else condition
         kernel, mean = update(gp.kernel, gp.mean, observations)
-        gp = gp._replace(kernel=kernel, mean=mean, band=_widened(gp.band, data))
+        gp = replaced(gp, kernel=kernel, mean=mean, band=_widened(gp.band, data))
     return gp
 
 
 @jit
-def log_evidence(gp: "GP", experiments: tuple[Data, ...], strictly: bool) -> Float[Array, ""]:
+def log_evidence(gp: Process, experiments: tuple[Data, ...], strictly: bool) -> Float[Array, ""]:
     first, rest = experiments[0], experiments[1:]
     observations = with_learned_noise(gp.kernel, observe(gp, first), strictly)
     value = log_likelihood(gp.kernel, observations, strictly)
@@ -61,7 +59,7 @@ def log_evidence(gp: "GP", experiments: tuple[Data, ...], strictly: bool) -> Flo
     return value
 
 
-def observe(gp: "GP", data: Data) -> Observations:
+def observe(gp: AbstractProcess, data: Data) -> Observations:
     """The data's residuals from the mean of `gp`."""
     if isinstance(data, FrequencyData):
         return from_sweep(data, gp.omega_ref).less(gp.mean)

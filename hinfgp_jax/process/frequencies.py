@@ -9,13 +9,14 @@ from jaxtyping import Complex, Float
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.validation import checked
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import poles_of
 from hinfgp_jax.systems.timebase import checked_omega, nyquist
 
 Band = tuple[float, float]
 
 _MOST_RESONANCES = 128
 _RESONANT_DAMPING = 0.3
-_z_poles = jit(GP._poles)
+_z_poles = jit(poles_of)
 
 
 def s_poles(gp: GP) -> Complex[np.ndarray, " poles"]:

@@ -1,7 +1,7 @@
 """The Gaussian process over transfer functions."""
 
-import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -19,28 +19,34 @@ from hinfgp_jax._core.validation import (
 )
 from hinfgp_jax.kernels.base import AbstractFeatureKernel, AbstractKernel, Filtered
 from hinfgp_jax.kernels.conditions import check_users_kernels
+from hinfgp_jax.kernels.interface import complementary_at, has_remainder
 from hinfgp_jax.process import evidence
-from hinfgp_jax.process.caveats import Caveats, Doubt, checked_doubts
+from hinfgp_jax.process.caveats import Doubt, checked_doubts
 from hinfgp_jax.process.confidence import ConfidenceRegion, exact_ellipse, markov_disk
+from hinfgp_jax.process.interface import (
+    AbstractProcess,
+    is_real,
+    mean_at,
+    on_axis,
+    replaced,
+    variance_at,
+)
 from hinfgp_jax.process.posterior import PosteriorMean, Reweighted
 from hinfgp_jax.process.sampling import real_factor
-from hinfgp_jax.process.strict import StrictError
-from hinfgp_jax.systems.base import AbstractSystem, Parallel, Point, Poles, Series
+from hinfgp_jax.systems.base import Parallel, Point, Series
 from hinfgp_jax.systems.lti import Rational, stable_system
 from hinfgp_jax.systems.timebase import (
     bilinear,
     checked_dt,
-    checked_omega,
     describe_dt,
     on_circle,
     require_same_dt,
-    to_angle,
 )
 
 _CHUNK = 2048
 
 
-class GP(eqx.Module):
+class GP(AbstractProcess):
     """A Gaussian distribution over stable, causal, real systems: a prior or a posterior.
 
     Args:
@@ -53,13 +59,6 @@ class GP(eqx.Module):
     Attributes:
         band: The lowest and highest measured frequency, or `None` for a prior.
     """
-
-    kernel: AbstractKernel
-    mean: AbstractSystem | None
-    omega_ref: Float[Array, ""]
-    band: Float[Array, " 2"] | None
-    dt: float = eqx.field(static=True)
-    caveats: Caveats | None
 
     # NumPy arrays on the left of an operator defer to the GP.
     __array_ufunc__ = None
@@ -94,12 +93,13 @@ class GP(eqx.Module):
         """The process `basis.features(z) @ (weights + factor @ standard_normals)`."""
         prior = cls(basis, dt=dt, omega_ref=omega_ref)
         weights, factor = checked("weights", weights), checked("factor", factor)
-        if basis._has_remainder or weights.ndim != 1 or factor.shape[:-1] != weights.shape:
+        if has_remainder(basis) or weights.ndim != 1 or factor.shape[:-1] != weights.shape:
             raise ValueError(
                 "basis must have finite rank, weights one entry per feature and factor one row "
                 f"per feature; got shapes {weights.shape} and {factor.shape}"
             )
-        return prior._replace(
+        return replaced(
+            prior,
             kernel=Reweighted(prior.kernel, factor),
             mean=PosteriorMean(None, prior.kernel, weights),
             band=None if band is None else jnp.asarray(band, float),
@@ -126,23 +126,23 @@ class GP(eqx.Module):
         """
         if not checked_doubts(doubts):
             raise ValueError(f"name the doubts to overrule; this model has {list(self.doubts)}")
-        return self._replace(caveats=self.caveats and self.caveats.overruled(doubts))
+        return replaced(self, caveats=self.caveats and self.caveats.overruled(doubts))
 
     def response(self, omega: Any) -> Complex[Array, "*shape"]:
         """The mean frequency response."""
-        return _map_points(self._mean_at, self._on_axis(omega))
+        return _map_points(mean_at, self, on_axis(self, omega))
 
     def variance(self, omega: Any) -> Float[Array, "*shape"]:
         """`E|f - mean|^2`, without measurement noise."""
-        return _map_points(self._variance_at, self._on_axis(omega))
+        return _map_points(variance_at, self, on_axis(self, omega))
 
     def sample(self, key: PRNGKeyArray, omega: Any, count: int) -> Complex[Array, "count *shape"]:
         """Joint draws of the frequency response."""
-        return _sample(self, key, self._on_axis(omega), checked_count("count", count))
+        return _sample(self, key, on_axis(self, omega), checked_count("count", count))
 
     def __call__(self, point: Any) -> Complex[Array, "*shape"]:
         """The mean at `z` with `|z| >= 1`, or in continuous time at `s` with `Re s >= 0`."""
-        return _map_points(self._mean_at, self._in_domain(point))
+        return _map_points(mean_at, self, self._in_domain(point))
 
     def covariance(self, point: Any, other: Any) -> Complex[Array, "*shape"]:
         """`E[e(point) conj(e(other))]` for the error `e` about the mean. Arrays broadcast."""
@@ -167,7 +167,7 @@ class GP(eqx.Module):
             return markov_disk(center, variance, level)
         if method != "ellipse":
             raise ValueError(f'method must be "ellipse" or "markov", got {method!r}')
-        complementary = _map_points(self._complementary_at, self._on_axis(omega))
+        complementary = _map_points(_complementary_variance, self, on_axis(self, omega))
         return exact_ellipse(center, variance, complementary, level)
 
     def impulse_response(self, length: int) -> Float[Array, " length"]:
@@ -179,7 +179,7 @@ class GP(eqx.Module):
         size = 8 * max(length, 16)
         log_radius = 32 / size
         contour = jnp.exp(log_radius + 2j * jnp.pi * jnp.fft.rfftfreq(size))
-        damped = jnp.fft.irfft(_map_points(self._mean_at, contour), size)[:length]
+        damped = jnp.fft.irfft(_map_points(mean_at, self, contour), size)[:length]
         return damped * jnp.exp(log_radius * jnp.arange(length))
 
     def simulate(self, u: Any, *, periodic: bool = False) -> Float[Array, " samples"]:
@@ -213,16 +213,16 @@ class GP(eqx.Module):
 
     def centered(self) -> "GP":
         """The error about the mean."""
-        return self._replace(mean=None)
+        return replaced(self, mean=None)
 
     def __mul__(self, other: Any) -> "GP":
         system = stable_system(other, self.dt, self.omega_ref, "a GP's factor")
         mean = None if self.mean is None else Series(system, self.mean)
-        return self._replace(kernel=Filtered(self.kernel, system), mean=mean)
+        return replaced(self, kernel=Filtered(self.kernel, system), mean=mean)
 
     def __add__(self, other: Any) -> "GP":
         system = stable_system(other, self.dt, self.omega_ref, "a system added to a GP")
-        return self._replace(mean=system if self.mean is None else Parallel(self.mean, system))
+        return replaced(self, mean=system if self.mean is None else Parallel(self.mean, system))
 
     __rmul__ = __mul__
     __radd__ = __add__
@@ -244,26 +244,6 @@ class GP(eqx.Module):
         band = " from {:.4g} to {:.4g} rad/s".format(*self.band) if known else ""
         return f"GP(posterior, {mean}, measured{band}, {describe_dt(self.dt)})"
 
-    @property
-    def _is_real(self) -> bool:
-        return not _find(self.kernel, lambda node: isinstance(node, StrictError))
-
-    def _poles(self) -> Poles:
-        poles = self.kernel.poles()
-        return poles if self.mean is None else jnp.concatenate([poles, self.mean.poles()])
-
-    def _mean_at(self, z: Point) -> Point:
-        return jnp.zeros_like(z) if self.mean is None else self.mean(z)
-
-    def _variance_at(self, z: Point) -> Float[Array, ""]:
-        return jnp.maximum(self.kernel.evaluate(z, z).real, 0)
-
-    def _complementary_at(self, z: Point) -> Point:
-        return self.kernel._complementary(z, z)
-
-    def _on_axis(self, omega: Any) -> Complex[Array, "*shape"]:
-        return on_circle(to_angle(checked_omega(omega, self.dt), self.dt, self.omega_ref))
-
     def _in_domain(self, point: Any) -> Complex[Array, "*shape"]:
         if self.dt:
             where = "on or outside the unit circle"
@@ -272,28 +252,29 @@ class GP(eqx.Module):
         s = checked("s", point, lambda s: s.real >= -1e-9 * abs(s), where, dtype=complex)
         return bilinear(s, self.omega_ref)
 
-    def _replace(self, **changes: Any) -> "GP":
-        gp = object.__new__(GP)
-        for field in dataclasses.fields(GP):
-            object.__setattr__(gp, field.name, changes.get(field.name, getattr(self, field.name)))
-        return gp
-
 
 @jit
-def _map_points(function: Callable[[Point], Array], z: Complex[Array, "*shape"]) -> Array:
+def _map_points(
+    quantity: Callable[[GP, Point], Array], gp: GP, z: Complex[Array, "*shape"]
+) -> Array:
+    function = partial(quantity, gp)
     if z.size <= _CHUNK:
         return jax.vmap(function)(z.ravel()).reshape(z.shape)
-    return jax.lax.map(lambda z: function(z), z.ravel(), batch_size=_CHUNK).reshape(z.shape)
+    return jax.lax.map(function, z.ravel(), batch_size=_CHUNK).reshape(z.shape)
 
 
 @jit
 def _sample(
     gp: GP, key: PRNGKeyArray, z: Complex[Array, "*shape"], count: int
 ) -> Complex[Array, "count *shape"]:
-    factor = real_factor(gp.kernel, z.ravel(), gp._is_real)
+    factor = real_factor(gp.kernel, z.ravel(), is_real(gp))
     real, imaginary = jnp.split(jax.random.normal(key, (count, factor.shape[1])) @ factor.T, 2, 1)
     errors = jax.lax.complex(real, imaginary).reshape(count, *z.shape)
-    return _map_points(gp._mean_at, z)[None] + errors
+    return _map_points(mean_at, gp, z)[None] + errors
+
+
+def _complementary_variance(gp: GP, z: Point) -> Point:
+    return complementary_at(gp.kernel, z, z)
 
 
 def _find(tree: Any, matches: Callable[[Any], bool]) -> list[Any]:

@@ -1,5 +1,6 @@
 """The joint law of a process and its slope at one frequency: all that a certificate sees."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax.kernels.base import AbstractKernel, slope_covariance, with_slope
+from hinfgp_jax.kernels.interface import expansion_at, has_remainder, memory_at, remainder_at
 from hinfgp_jax.systems.base import Point
 
 EPS = 2.0**-52
@@ -20,10 +22,10 @@ class Spread(NamedTuple):
 
 
 def spread(kernel: AbstractKernel, z: Point) -> Spread:
-    added, removed = (_gram(part) for part in with_slope(kernel._expansion, z))
-    if not kernel._has_remainder:
+    added, removed = (_gram(part) for part in with_slope(partial(expansion_at, kernel), z))
+    if not has_remainder(kernel):
         return Spread(added, jnp.zeros(2))
-    hermitian, mirrored = jax.vmap(lambda w: slope_covariance(kernel._remainder, z, w))(
+    hermitian, mirrored = jax.vmap(lambda w: slope_covariance(partial(remainder_at, kernel), z, w))(
         jnp.stack([z, z.conj()])
     )
     # The mirror image of z moves the other way.
@@ -35,7 +37,7 @@ def spread(kernel: AbstractKernel, z: Point) -> Spread:
 
 def rounding(kernel: AbstractKernel, z: Point) -> Float[Array, ""]:
     """The remainder's relative rounding error, which is mostly that of `z` times the memory."""
-    return EPS * (1 + kernel._memory(z))
+    return EPS * (1 + memory_at(kernel, z))
 
 
 def real_covariance(

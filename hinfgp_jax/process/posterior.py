@@ -1,5 +1,7 @@
 """The kernels and means that conditioning leaves behind."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from hinfgp_jax.kernels.base import (
     Expansion,
     join,
 )
+from hinfgp_jax.kernels.interface import expansion_at, has_remainder, memory_at, remainder_at
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 
 
@@ -25,8 +28,8 @@ class Anchors(eqx.Module):
         """Their covariance with `f(z)`."""
 
         def rest(w: Point) -> Point:
-            removed = kernel._expansion(z).removed @ kernel._expansion(w).removed.conj()
-            return kernel._remainder(z, w) - removed
+            removed = expansion_at(kernel, z).removed @ expansion_at(kernel, w).removed.conj()
+            return remainder_at(kernel, z, w) - removed
 
         hermitian = self.gains.conj() * jax.vmap(rest)(self.points)
         complementary = self.gains * jax.vmap(rest)(self.points.conj())
@@ -38,7 +41,7 @@ class Anchors(eqx.Module):
 
     def poles(self, kernel: AbstractKernel) -> Poles:
         """A remainder with a long memory makes a narrow feature at every anchor."""
-        lags = jax.vmap(kernel._memory)(self.points)
+        lags = jax.vmap(partial(memory_at, kernel))(self.points)
         return self.points * lags / (1 + lags)
 
 
@@ -53,17 +56,17 @@ class Reweighted(AbstractExpandedKernel):
 
     @property
     def _has_remainder(self) -> bool:
-        return self.parent._has_remainder
+        return has_remainder(self.parent)
 
     def _expansion(self, z: Point) -> Expansion:
-        added, removed = self.parent._expansion(z)
+        added, removed = expansion_at(self.parent, z)
         return Expansion(_real_matmul(added, self.factor), removed)
 
     def _remainder(self, z: Point, w: Point) -> Point:
-        return self.parent._remainder(z, w)
+        return remainder_at(self.parent, z, w)
 
     def _memory(self, z: Point) -> Float[Array, ""]:
-        return self.parent._memory(z)
+        return memory_at(self.parent, z)
 
 
 class Anchored(AbstractExpandedKernel):
@@ -83,7 +86,7 @@ class Anchored(AbstractExpandedKernel):
         return jnp.concatenate([self.parent.poles(), self.anchors.poles(self.parent)])
 
     def _expansion(self, z: Point) -> Expansion:
-        added, removed = self.parent._expansion(z)
+        added, removed = expansion_at(self.parent, z)
         covariance = self.anchors.covariance(self.parent, z)
         parts = jnp.stack([covariance.real, covariance.imag], axis=1)
         real, imaginary = solve_triangular(self.cholesky, parts, lower=True).T
@@ -96,10 +99,10 @@ class Anchored(AbstractExpandedKernel):
         return Expansion(added, jnp.concatenate([removed, explained]))
 
     def _remainder(self, z: Point, w: Point) -> Point:
-        return self.parent._remainder(z, w)
+        return remainder_at(self.parent, z, w)
 
     def _memory(self, z: Point) -> Float[Array, ""]:
-        return self.parent._memory(z)
+        return memory_at(self.parent, z)
 
 
 class PosteriorMean(AbstractSystem):
@@ -112,7 +115,7 @@ class PosteriorMean(AbstractSystem):
     anchor_weights: Float[Array, " m"] | None = None
 
     def __call__(self, z: Point) -> Point:
-        value = _real_matmul(self.kernel._expansion(z).added, self.weights)
+        value = _real_matmul(expansion_at(self.kernel, z).added, self.weights)
         if self.anchors is not None and self.anchor_weights is not None:
             value += self.anchors.covariance(self.kernel, z) @ self.anchor_weights
         return value if self.parent is None else value + self.parent(z)

@@ -1,10 +1,13 @@
 """Joint draws of a process at many points."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax.kernels.base import AbstractKernel
+from hinfgp_jax.kernels.interface import expansion_at, has_remainder, remainder_at
 from hinfgp_jax.process.moments import EPS, real_covariance
 from hinfgp_jax.process.posterior import Anchors, stack_parts
 
@@ -16,11 +19,13 @@ def real_factor(
     if not conjugate_symmetric:
         covariance = real_covariance(kernel(z[:, None], z), kernel.complementary(z[:, None], z))
         return _scaled_root(covariance.reshape(2 * len(z), -1), kernel(z, z).real)
-    features = stack_parts(jax.vmap(kernel._expansion)(z).added)
-    if not kernel._has_remainder:
+    features = stack_parts(jax.vmap(partial(expansion_at, kernel))(z).added)
+    if not has_remainder(kernel):
         return features
     rest = Anchors(z, jnp.ones_like(z)).gram(kernel)
-    return jnp.hstack([features, _scaled_root(rest, jax.vmap(kernel._remainder)(z, z).real)])
+    return jnp.hstack(
+        [features, _scaled_root(rest, jax.vmap(partial(remainder_at, kernel))(z, z).real)]
+    )
 
 
 def _scaled_root(

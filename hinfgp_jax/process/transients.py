@@ -20,6 +20,7 @@ from hinfgp_jax.kernels.base import (
 )
 from hinfgp_jax.kernels.cozine import Cozine
 from hinfgp_jax.kernels.decaying import DC, TC, Geometric, HeadAndTail, StableSpline, Stationary
+from hinfgp_jax.kernels.interface import split_off_features
 from hinfgp_jax.process.posterior import original_kernel
 from hinfgp_jax.systems.base import AbstractSystem, Gain, Point, Poles
 from hinfgp_jax.systems.lti import LTI, Rational
@@ -59,15 +60,15 @@ def _of_kernel(kernel: AbstractKernel) -> AbstractKernel:
         return passed + _scaled(_FreeResponses(kernel.system), drive)
     if isinstance(kernel, Warped):
         # The warp turns taps into Laguerre functions, which share this first factor.
-        pole = kernel._pole.value
+        pole = kernel.pole.value
         first = Rational(LTI([jnp.sqrt(1 - pole**2), 0.0], [1.0, -pole]), jnp.ones(()))
-        return Filtered(Warped(_of_kernel(kernel.kernel), kernel._pole), first)
+        return Filtered(Warped(_of_kernel(kernel.kernel), kernel.pole), first)
     if isinstance(kernel, Stationary):
         energy_left = jnp.cumsum(kernel.amplitudes[::-1] ** 2)[::-1]
-        return Stationary(jnp.sqrt(energy_left + 1e-280), kernel.sigma)._split()
+        return split_off_features(Stationary(jnp.sqrt(energy_left + 1e-280), kernel.sigma))
     if isinstance(kernel, Geometric | DC | TC | StableSpline | Cozine):
         radius = abs(kernel.poles()[0])
-        return _scaled(kernel, 1 / (1 - radius**2))._split()
+        return split_off_features(_scaled(kernel, 1 / (1 - radius**2)))
     return _of_unknown_kernel(kernel)
 
 
@@ -77,7 +78,9 @@ def _of_unknown_kernel(kernel: AbstractKernel) -> AbstractKernel:
     lags = jax.vmap(lambda z: typical_lag(kernel.evaluate, z))(probes)
     delay, energy = jnp.median(lags[:16]), jnp.mean(_variances(kernel, probes[:16]))
     envelope = jnp.exp(-((np.arange(_LONGEST_UNKNOWN_DELAY) / (2 + 1.2 * delay)) ** 4))
-    return _scaled(kernel, 1 + jnp.max(lags)) + _scaled(Stationary(envelope), energy)._split()
+    return _scaled(kernel, 1 + jnp.max(lags)) + split_off_features(
+        _scaled(Stationary(envelope), energy)
+    )
 
 
 class _FreeResponses(AbstractFeatureKernel):

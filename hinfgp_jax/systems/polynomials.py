@@ -1,6 +1,7 @@
 """Polynomials in `z` or `s`, as functions of `z` that are finite everywhere."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax.systems.base import Point
@@ -25,3 +26,9 @@ def stacked(*polynomials: Float[Array, " _"]) -> Float[Array, "count order+1"]:
     """Padded with leading zeros to one length."""
     length = max(map(len, polynomials))
     return jnp.stack([jnp.pad(x, (length - len(x), 0)) for x in polynomials])
+
+
+def tustin(order: int, dt: float) -> Float[np.ndarray, "order+1 order+1"]:
+    """Takes coefficients in `s` to coefficients in `z`, with the fractions cleared."""
+    roots = ([1] * (order - k) + [-1] * k for k in range(order + 1))
+    return np.array([(dt / 2) ** k * np.atleast_1d(np.poly(x)) for k, x in enumerate(roots)])

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax.kernels.interface import complementary_at
 from hinfgp_jax.loops.loop import Loop
 from hinfgp_jax.loops.nyquist import nominal_stability
 from hinfgp_jax.loops.plant import fraction, value_and_slope
-from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import mean_at, poles_of, variance_at
 from hinfgp_jax.systems.base import Point
 from hinfgp_jax.systems.timebase import bilinear, on_circle
 from hinfgp_jax.tuning.compiling import run_seldom
@@ -61,7 +62,7 @@ def survey(loop: Loop, features: Complex[np.ndarray, " features"]) -> Survey:
     if not loop.gp.dt:
         known = [bilinear(roots, loop.gp.omega_ref) for roots in known]
     poles = np.concatenate(
-        [np.asarray(x) for x in (run_seldom(GP._poles, loop.gp), features, *known)]
+        [np.asarray(x) for x in (run_seldom(poles_of, loop.gp), features, *known)]
     )
     corners = np.log(abs(1 - poles) + 1e-300) - np.log(abs(1 + poles) + 1e-300)
     corners = np.append(corners[abs(corners) < _FARTHEST], 0.0)
@@ -122,13 +123,13 @@ def _evaluate(loop: Loop, angles: np.ndarray) -> _Values:
 def _on_chunk(loop: Loop, angles: Float[Array, " chunk"]) -> _Values:
     def at(z: Point) -> _Values:
         gp = loop.gp
-        mean, variance = gp._mean_at(z), gp._variance_at(z)
+        mean, variance = mean_at(gp, z), variance_at(gp, z)
         response, gain = value_and_slope(fraction(loop.plant, z), mean)
         constant, slope = loop.characteristic(z)
         return _Values(
             mean=mean,
             variance=variance,
-            complementary=gp._complementary_at(z),
+            complementary=complementary_at(gp.kernel, z, z),
             response=response,
             std=abs(gain) * jnp.sqrt(variance),
             closed=(constant + slope * mean) / (abs(constant) + abs(slope * mean)),

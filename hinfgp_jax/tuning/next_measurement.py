@@ -5,6 +5,7 @@ deviations away. A measurement shrinks the deviation by an amount that is known 
 moves the mean, but by nothing on average, so the mean is held where it is.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from hinfgp_jax.loops.loop import Loop, close_loop
 from hinfgp_jax.loops.nyquist import nominal_stability
 from hinfgp_jax.loops.peaks import Transfer
 from hinfgp_jax.loops.plant import fraction, value_and_slope
+from hinfgp_jax.process.interface import mean_at
 from hinfgp_jax.process.moments import real_covariance, spread
 from hinfgp_jax.systems.timebase import checked_omega, on_circle, to_angle, to_omega
 from hinfgp_jax.tuning import surrogate
@@ -167,7 +169,7 @@ def _covariances(
     cross, mutual = jnp.split(joint.transpose(1, 0, 3, 2), [len(watched)])
     cross = jnp.einsum("wi,wimj->wmj", jnp.stack([directions.real, directions.imag], 1), cross)
     terms = jax.vmap(lambda z: fraction(loop.plant, z))(candidates)
-    _, gain = value_and_slope(terms, jax.vmap(loop.gp._mean_at)(candidates))
+    _, gain = value_and_slope(terms, jax.vmap(partial(mean_at, loop.gp))(candidates))
     return cross, mutual, jnp.nan_to_num(1 / (abs(gain) ** 2 + 1e-200))
 
 

@@ -14,6 +14,7 @@ from hinfgp_jax._core.validation import is_traced
 from hinfgp_jax.loops.loop import close_loop, plant_gp
 from hinfgp_jax.loops.peaks import Transfer, named_transfer
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.systems.blocks import with_dt
 from hinfgp_jax.systems.lti import as_lti
 from hinfgp_jax.systems.timebase import to_angle, to_omega
 from hinfgp_jax.tuning.grid import Survey, from_position, make_grid, survey, to_position
@@ -67,7 +68,7 @@ def pose(plant: Any, controller: Any, objective: Any, limits: Any) -> Problem:
     if is_traced(plant, controller):
         raise ValueError("tune runs on the host, so it cannot be called under jit, grad or vmap")
     gp = plant_gp(plant)
-    controller = controllers._with_dt(controller, gp.dt)
+    controller = with_dt(controller, gp.dt)
     loop, structure = close_loop(plant, controller), Structure(controller)
     requirements, functions = sort_limits(limits, gp)
     if objective is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hinfgp_jax.certificates.result import Certificate
-from hinfgp_jax.controllers import _describe
+from hinfgp_jax.systems.blocks import describe
 from hinfgp_jax.systems.lti import as_lti
 from hinfgp_jax.systems.parameters import hyperparameters
 from hinfgp_jax.tuning.requirements import Requirement
@@ -97,7 +97,7 @@ class Tuning:
             "objective": self.objective,
             "value": self.value,
             "controller": {
-                "description": _describe(self.controller),
+                "description": describe(self.controller),
                 "parameters": parameters,
                 "num": np.asarray(lti.num).tolist(),
                 "den": np.asarray(lti.den).tolist(),
@@ -112,7 +112,7 @@ class Tuning:
         if not self.feasible:
             verdict = "No controller was found that meets every limit. This one came closest."
         value = "none is certified" if self.value is None else f"{self.value:.5g}"
-        lines = [verdict, f"controller: {_describe(self.controller)}", f"{self.objective}: {value}"]
+        lines = [verdict, f"controller: {describe(self.controller)}", f"{self.objective}: {value}"]
         lines += map(str, self._outcomes)
         for index, least in enumerate(self._least_values):
             met = "met" if least >= 0 else "NOT MET"
@@ -120,4 +120,4 @@ class Tuning:
         return "\n".join(lines)
 
     def __repr__(self) -> str:
-        return f"Tuning({_describe(self.controller)}, feasible={self.feasible})"
+        return f"Tuning({describe(self.controller)}, feasible={self.feasible})"

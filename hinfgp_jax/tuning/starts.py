@@ -174,8 +174,9 @@ def _fixed_order(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[
             result = np.convolve(result, factor)
         return result
 
-    nums = np.array([polynomial(len(block._num) - 1, x) for x in crossovers])
-    dens = np.array([polynomial(len(block._den), x) for x in crossovers])
+    order = (len(jax.tree.leaves(block)) + block.integrator) // 2
+    nums = np.array([polynomial(order, x) for x in crossovers])
+    dens = np.array([polynomial(order - block.integrator, x) for x in crossovers])
     return [_Draw(x, True) for x in nums.T] + [_Draw(x) for x in dens.T[1:]]
 
 

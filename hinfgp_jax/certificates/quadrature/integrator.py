@@ -28,6 +28,7 @@ from hinfgp_jax.certificates.quadrature.panels import (
 )
 from hinfgp_jax.certificates.regions.base import AbstractRegion, AbstractSlice, Scalar
 from hinfgp_jax.certificates.result import LOG_TINY, LOG_ZERO, Bound, Status, doubt_status
+from hinfgp_jax.process.interface import poles_of
 from hinfgp_jax.systems.base import Poles
 
 DEFAULT_RTOL = 1e-5
@@ -75,7 +76,7 @@ def integrate(region: AbstractRegion, accuracy: Accuracy) -> Bound:
     slicer = eqx.filter_closure_convert(region.slice, jnp.zeros(()), jnp.zeros(()))
     log_start = jnp.maximum(region.log_start(), LOG_ZERO)
     still = stop_gradient(region)
-    poles = still.gp._poles()
+    poles = poles_of(still.gp)
     own_poles = still.poles()
     seeds, count = seed_panels(still.edges(), jnp.concatenate([poles, own_poles]))
     search, critical_angle, critical = _search(

@@ -13,6 +13,7 @@ from hinfgp_jax.certificates.gaussian import TINY
 from hinfgp_jax.certificates.regions.base import Scalar
 from hinfgp_jax.certificates.regions.quadric import AbstractConstraint, Quadric, QuadricRegion
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import is_real
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.scanning import locate_features
@@ -68,7 +69,7 @@ def checked_gp(gp: Any, name: str = "gp") -> GP:
     if not isinstance(gp, GP):
         hint = "; take its .posterior" if hasattr(gp, "posterior") else ""
         raise ValueError(f"{name} must be a GP, got {type(gp).__name__}{hint}")
-    if not gp._is_real:
+    if not is_real(gp):
         raise ValueError(
             f"{name} is a strictly linear posterior, whose draws are not real systems. "
             'Condition with estimator="widely" to certify.'

@@ -30,6 +30,7 @@ from hinfgp_jax.certificates.regions.base import (
 from hinfgp_jax.certificates.regions.circle import Circle, locate, principal_axes
 from hinfgp_jax.certificates.result import LOG_ZERO
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import mean_at, poles_of
 from hinfgp_jax.process.moments import EPS
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.timebase import on_circle
@@ -180,7 +181,7 @@ class QuadricRegion(AbstractRegion):
         A strictly proper plant does so under passivity. The sliver left out lies five decades past
         every pole, and is left out only if the margin has levelled off before it.
         """
-        distances = abs(jnp.concatenate([self.gp._poles(), self.poles()]) + 1)
+        distances = abs(jnp.concatenate([poles_of(self.gp), self.poles()]) + 1)
         sliver = jax.lax.stop_gradient(1e-5 * jnp.min(distances, initial=1.0))
         angles = jnp.pi - sliver * jnp.array([0, 1, 10])
         slices = jax.vmap(self.slice)(angles, angles)
@@ -193,7 +194,7 @@ class QuadricRegion(AbstractRegion):
         return QuadricRegion(self.gp, self.constraint, self.first_angle, last)
 
     def _mean(self, angle: Scalar) -> Complex[Array, ""]:
-        return self.gp._mean_at(on_circle(angle))
+        return mean_at(self.gp, on_circle(angle))
 
 
 def _recentred(quadric: Quadric, mean: Complex[Array, ""]) -> Float[Array, " 4"]:

@@ -20,12 +20,12 @@ from jaxtyping import Complex, Float
 from scipy import signal
 
 from hinfgp_jax._core.optional import is_instance
-from hinfgp_jax.controllers import _with_dt as with_dt
 from hinfgp_jax.identification.averaging.gaussian import ModalGaussian
 from hinfgp_jax.identification.model.observations import Observations
 from hinfgp_jax.loops.plant import Plant, proper
 from hinfgp_jax.loops.plant_matrix import RunningController
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.systems.blocks import with_dt
 
 ControllerTable = Any
 Polynomial = Float[np.ndarray, " order+1"]

@@ -14,6 +14,7 @@ from hinfgp_jax.loops.plant import Plant, UncertainPlant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix
 from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import mean_at, poles_of, variance_at
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.lti import LTI, Rational
 from hinfgp_jax.systems.parameters import Parameter
@@ -156,7 +157,7 @@ def _check_gp(gp: GP, where: str) -> None:
             require_same_dt(**{where: gp.dt, "a system in it": system.lti.dt})
             _require(gp.dt or float(system.omega_ref) == omega_ref, where, "of one omega_ref")
     try:
-        jax.eval_shape(lambda gp, z: (gp._mean_at(z), gp._variance_at(z), gp._poles()), gp, 1j)
+        jax.eval_shape(lambda gp, z: (mean_at(gp, z), variance_at(gp, z), poles_of(gp)), gp, 1j)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(f"the arrays of {where} do not fit together ({error})") from error
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from hinfgp_jax import kernels
 from hinfgp_jax.kernels.base import AbstractKernel, Filtered, Sum, Warped
-from hinfgp_jax.kernels.decaying import HeadAndTail, _AbstractSeries
+from hinfgp_jax.kernels.decaying import AbstractSeries, HeadAndTail
 from hinfgp_jax.kernels.modal import ModalBasis
 from hinfgp_jax.loops.plant import Plant, UncertainPlant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix, RunningController
@@ -107,7 +107,7 @@ NODES = {
     "sum": _node(Sum, terms=Many(AbstractKernel)),
     "filtered": _node(Filtered, kernel=AbstractKernel, system=AbstractSystem),
     "warped": _node(Warped, kernel=AbstractKernel, pole=Field("_pole", Parameter)),
-    "head_and_tail": _node(HeadAndTail, series=_AbstractSeries),
+    "head_and_tail": _node(HeadAndTail, series=AbstractSeries),
     "reweighted": _node(Reweighted, parent=AbstractKernel, factor=_MATRIX),
     "anchored": _node(
         Anchored, parent=AbstractKernel, anchors=Anchors, cholesky=_MATRIX, coupling=Maybe(_MATRIX)

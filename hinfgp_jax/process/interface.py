@@ -1,0 +1,65 @@
+"""What the rest of the library may ask of a GP: its law at a point `z`, and its poles.
+
+These are functions because every method without an underscore is promised to users.
+"""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from hinfgp_jax.kernels.base import AbstractKernel
+from hinfgp_jax.process.caveats import Caveats
+from hinfgp_jax.process.strict import StrictError
+from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
+from hinfgp_jax.systems.timebase import checked_omega, on_circle, to_angle
+
+
+class AbstractProcess(eqx.Module):
+    """The fields of a `GP`, for the modules that its methods are built from."""
+
+    kernel: AbstractKernel
+    mean: AbstractSystem | None
+    omega_ref: Float[Array, ""]
+    band: Float[Array, " 2"] | None
+    dt: float = eqx.field(static=True)
+    caveats: Caveats | None
+
+
+Process = TypeVar("Process", bound=AbstractProcess)
+
+
+def mean_at(gp: AbstractProcess, z: Point) -> Point:
+    return jnp.zeros_like(z) if gp.mean is None else gp.mean(z)
+
+
+def variance_at(gp: AbstractProcess, z: Point) -> Float[Array, ""]:
+    return jnp.maximum(gp.kernel.evaluate(z, z).real, 0)
+
+
+def poles_of(gp: AbstractProcess) -> Poles:
+    """Of the kernel and of the mean."""
+    poles = gp.kernel.poles()
+    return poles if gp.mean is None else jnp.concatenate([poles, gp.mean.poles()])
+
+
+def on_axis(gp: AbstractProcess, omega: Any) -> Complex[Array, "*shape"]:
+    """The points `z` of a user's frequencies in rad/s, which it checks."""
+    return on_circle(to_angle(checked_omega(omega, gp.dt), gp.dt, gp.omega_ref))
+
+
+def is_real(gp: AbstractProcess) -> bool:
+    """Whether draws are real systems, as all are but those of a strictly linear posterior."""
+    nodes = jax.tree.leaves(gp.kernel, is_leaf=lambda node: isinstance(node, StrictError))
+    return not any(isinstance(node, StrictError) for node in nodes)
+
+
+def replaced(gp: Process, **changes: Any) -> Process:
+    """A copy with other fields, which are not checked."""
+    copy = object.__new__(type(gp))
+    for field in dataclasses.fields(gp):
+        object.__setattr__(copy, field.name, changes.get(field.name, getattr(gp, field.name)))
+    return copy
