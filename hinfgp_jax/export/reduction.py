@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.signal
@@ -11,12 +11,15 @@ from jaxtyping import Float, PRNGKeyArray
 
 from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax._core.validation import checked_count, checked_positive
-from hinfgp_jax.certificates.regions.constraints import checked_gp
-from hinfgp_jax.export.responses import mean_or_draw, warped, whole_axis
+from hinfgp_jax.export.responses import warped, warped_poles, whole_axis
 from hinfgp_jax.export.vector_fitting import RationalFit, fit_rational
-from hinfgp_jax.kernels.interface import has_remainder
-from hinfgp_jax.process.gp import GP
+from hinfgp_jax.loops.coprime import CoprimePlant, Points, from_s
+from hinfgp_jax.loops.models import Result, SingleModel, single_model
+from hinfgp_jax.loops.plant import Plant, as_plant
 from hinfgp_jax.systems.timebase import describe_dt
+
+if TYPE_CHECKING:
+    import control
 
 _MOST_STATES = 128
 _ORDERS = (0, 1, 2, 4, 8, 16, 32, 64, _MOST_STATES)
@@ -28,14 +31,22 @@ _Attempt = tuple[RationalFit, Float[np.ndarray, " n"]]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ReducedModel:
-    """A stable state-space model, and how far it is from the response that it stands for.
+    """A state-space model, and how far it is from the response that it stands for.
 
     The errors are measured on a grid over the whole axis, finer than the one that was fitted.
+    Below the measured band they are divided by the growth of any integrators.
 
     Attributes:
+        A: The state matrix. Poles below the band come first, then unstable ones.
+        B: The input matrix.
+        C: The output matrix.
+        D: The feedthrough.
+        dt: The sampling period in seconds, or 0 for continuous time.
         error: The largest absolute error.
         relative_error: `error` over the response's peak gain.
-        deviations: The largest error in the GP's standard deviations at the same frequency.
+        deviations: The largest error in the model's standard deviations at the same frequency.
+        doubts: Those of the model that it stands for.
+        warnings: Those of the model that it stands for.
     """
 
     A: Float[np.ndarray, "order order"]
@@ -46,67 +57,122 @@ class ReducedModel:
     error: float
     relative_error: float
     deviations: float
+    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def order(self) -> int:
+        """The number of states."""
         return len(self.A)
 
-    def to_control(self) -> Any:
+    def to_control(self) -> "control.StateSpace":
+        """Converts it for python-control.
+
+        Returns:
+            The same matrices and `dt`.
+        """
         return import_optional("control", "control").ss(self.A, self.B, self.C, self.D, self.dt)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> scipy.signal.StateSpace:
+        """Converts it for SciPy.
+
+        Returns:
+            The same matrices and `dt`.
+        """
         period = {"dt": self.dt} if self.dt else {}
         return scipy.signal.StateSpace(self.A, self.B, self.C, self.D, **period)
 
     def __repr__(self) -> str:
+        doubts = f"; doubts: {', '.join(self.doubts)}" * bool(self.doubts)
+        warnings = f"; warnings: {len(self.warnings)}" * bool(self.warnings)
         return (
             f"ReducedModel(order {self.order}, {describe_dt(self.dt)}, error {self.error:.3g}: "
             f"{100 * self.relative_error:.3g}% of the peak gain, and up to "
-            f"{self.deviations:.3g} standard deviations)"
+            f"{self.deviations:.3g} standard deviations{doubts}{warnings})"
         )
 
 
 def state_space(
-    gp: GP,
+    gp: SingleModel | Result,
     order: int | None = None,
     *,
     tolerance: float | None = None,
     key: PRNGKeyArray | None = None,
 ) -> ReducedModel:
-    """A stable model of low order for the mean, or with a `key` for one draw.
+    """A model of low order for the mean, or with a `key` for one draw.
 
-    By default the order is the lowest found whose error is everywhere within the GP's standard
-    deviation, or for a draw within half of it, and within a tenth of the peak gain.
+    It has the plant's unstable poles and integrators, and is otherwise stable. By default the order
+    is the lowest found whose error is everywhere within the standard deviation, or for a draw
+    within half of it, and within a tenth of the peak gain.
 
     Args:
+        gp: A GP, a plant, or the result of `fit` or `identify`.
         order: The number of states, whatever error that leaves.
         tolerance: The absolute error to allow at every frequency, in place of the default.
+        key: A JAX random key, to export a draw.
+
+    Returns:
+        The matrices, with their measured error.
+
+    Example:
+        >>> error = hgp.GP(hgp.kernels.Cozine(0.5, 1.0, 0.01), dt=0)
+        >>> plant = hgp.UncertainPlant(hgp.LTI([1], [1, 1, -2], dt=0), multiplicative=error)
+        >>> np.linalg.eigvals(hgp.export.state_space(plant).A).real.round(3)
+        array([ 1., -2.])
     """
-    gp = checked_gp(gp)
+    model = single_model(gp, "gp")
     if order is not None and checked_count("order", order, least=0) > _MOST_STATES:
         raise ValueError(f"order must be at most {_MOST_STATES}, got {order}")
     if order is not None and tolerance is not None:
         raise ValueError("give order or tolerance, not both")
+    plant, dt = _mean_or_draw(as_plant(model), key), model.dt
+    fixed = warped_poles(plant.persistent_poles, dt)
+    if order is not None and order < len(fixed):
+        raise ValueError(f"order must be at least {len(fixed)}, for the unstable and slow poles")
     # Joint draws of a kernel of infinite rank take the cube of their length.
-    stride = 2 if key is not None and has_remainder(gp.kernel) else 8
-    omega = whole_axis(gp, stride * (_FITTED_POINTS - 1) + 1)
-    s, values = 1j * warped(gp, omega), mean_or_draw(gp, omega, key)
-    peak = abs(values).max() or 1.0
-    deviation = np.maximum(np.sqrt(gp.variance(omega)), 1e-10 * peak)
-    allowed = np.minimum(deviation * (1.0 if key is None else 0.5), peak / 10)
+    stride = 2 if key is not None and plant.plant.gp.kernel._has_remainder else 8
+    omega = whole_axis(plant, stride * (_FITTED_POINTS - 1) + 1)
+    s, points = 1j * warped(omega, dt), from_s(1j * omega, dt)
+    draw = plant.gp_at(points)
+    values, coprime = (np.divide(*form(points, draw)) for form in (plant.fraction, plant.factors))
+    growth = _growth(plant, points)
+    peak = np.max(abs(values) / growth) or 1.0
+    deviation = np.maximum(plant.deviation(omega), 1e-10 * peak * growth)
+    allowed = np.minimum(deviation * (1.0 if key is None else 0.5), growth * peak / 10)
     if tolerance is not None:
-        allowed = np.full(len(s), float(checked_positive("tolerance", tolerance)))
+        least = np.max(abs(values - coprime) / growth)
+        if checked_positive("tolerance", tolerance) <= least:
+            raise ValueError(f"tolerance must be above {least:.3g}, to have no pole too many")
+        allowed = growth * tolerance - abs(values - coprime)
 
-    def fitted(order: int) -> _Attempt:
-        fit = fit_rational(s[::stride], values[::stride], allowed[::stride], order)
-        return fit, abs(fit(s) - values)
+    def fitted(stable_poles: int) -> _Attempt:
+        some, upper = slice(None, None, stride), fixed[fixed.imag >= 0]
+        fit = fit_rational(s[some], coprime[some], allowed[some], stable_poles, upper)
+        return fit, abs(fit(s) - coprime)
 
-    fit, errors = _lowest_order(fitted, allowed) if order is None else fitted(order)
+    fit, _ = _lowest_order(fitted, allowed) if order is None else fitted(order - len(fixed))
     a, b, c, d = fit.matrices()
-    if gp.dt and len(a):
+    if dt and len(a):
         a, b, c, d, _ = scipy.signal.cont2discrete((a, b, c, d), 2.0, "bilinear")
-    error, deviations = float(errors.max()), float(np.max(errors / deviation))
-    return ReducedModel(a, b, c, d, gp.dt, error, float(error / peak), deviations)
+    errors = abs(fit(s) - values)
+    error, deviations = float(np.max(errors / growth)), float(np.max(errors / deviation))
+    measures = error, float(error / peak), deviations
+    return ReducedModel(a, b, c, d, dt, *measures, model.doubts, model.warnings)
+
+
+def _mean_or_draw(plant: Plant, key: PRNGKeyArray | None) -> CoprimePlant:
+    if key is None:
+        return CoprimePlant.mean(plant)
+    draw = CoprimePlant(plant, lambda points: np.asarray(plant.gp.sample_at(key, points, 1)[0]))
+    if plant.gp.kernel._has_remainder and (plant.cancelled or not draw.has_known_poles):
+        raise ValueError("a draw of a plant with uncertain poles needs a kernel of finite rank")
+    return draw
+
+
+def _growth(plant: CoprimePlant, points: Points) -> Float[np.ndarray, " n"]:
+    """What slow poles multiply the gain by, once they are nearer than the band's edge is to 0."""
+    edge = plant.usual_band[0] * (plant.plant.dt or 1)
+    return np.prod(np.maximum(edge / abs(points[:, None] - plant.slow_poles), 1), axis=1)
 
 
 def _lowest_order(fitted: Callable[[int], _Attempt], allowed: np.ndarray) -> _Attempt:

@@ -1,93 +1,123 @@
 """Uncertainty weights for robust synthesis."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from hinfgp_jax._core.validation import checked_count, checked_probability
 from hinfgp_jax.certificates.bounds import gain_bound
-from hinfgp_jax.certificates.regions.constraints import checked_gp
+from hinfgp_jax.certificates.result import Status, doubt_status
+from hinfgp_jax.export.additive_error import additive_error
 from hinfgp_jax.export.envelope import fit_envelope
 from hinfgp_jax.export.reduction import ReducedModel
 from hinfgp_jax.export.responses import warped, whole_axis
-from hinfgp_jax.process.frequencies import usual_band
+from hinfgp_jax.loops.coprime import CoprimePlant, from_s, product
+from hinfgp_jax.loops.models import Result, SingleModel, single_model
+from hinfgp_jax.loops.plant import as_plant
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import replaced
-from hinfgp_jax.systems.base import AbstractSystem, Parallel, Point, Poles
 from hinfgp_jax.systems.lti import LTI
-from hinfgp_jax.systems.timebase import bilinear, require_same_dt
+from hinfgp_jax.systems.types import SystemLike
 
 _MOST_WEIGHT_POLES = 12
 _WEIGHT_MARGIN = 1.0001  # covers the rounding of the scaled coefficients
+_LEAST_POLYNOMIAL = 1e-10  # in z and over its coefficients: it then keeps five digits
+_POINTS, _CORNERS = 2048, 32
 
 
-def error_weight(gp: GP, risk: float, *, order: int = 4, nominal: Any = None) -> LTI:
-    """A stable, minimum-phase `W` that covers the error at every frequency at once.
+def error_weight(
+    gp: SingleModel | Result,
+    risk: float,
+    *,
+    order: int = 4,
+    nominal: ReducedModel | SystemLike | None = None,
+) -> LTI:
+    """A minimum-phase `W` that covers the additive error at every frequency at once.
 
-    Except with probability `risk`, the system is `nominal + W * delta` with `||delta||inf <= 1`.
-    The shape of `W` is fitted, and its scale is certified by `gain_bound`.
+    Except with probability `risk`, `|G - nominal| <= |W|` on the whole axis, and `G` has as many
+    unstable poles as `nominal`. So a controller that stabilises `nominal` with `|W K S| < 1`
+    stabilises `G`. The shape of `W` is fitted, and its scale is certified by `gain_bound`.
+
+    `W` is stable, but for the plant's integrators and other poles below the measured band, which it
+    shares. It takes these at their best guess: no additive weight covers every place that they may
+    have. `instability_bound` does, so check the final controller with it.
 
     Args:
-        order: The number of poles of `W`, and of its zeros.
-        nominal: A result of `state_space`, or any stable system. By default, the mean.
+        gp: A GP, a plant, or the result of `fit` or `identify`. One with a doubt is refused.
+        risk: The probability that the weight may fail.
+        order: The number of poles of `W`, and of its zeros, beside the slow ones.
+        nominal: A result of `state_space`, or any system with the plant's slow poles and as many
+            unstable ones. By default, the mean.
+
+    Returns:
+        The weight, in the plant's units and time base.
+
+    Example:
+        >>> gp = hgp.GP(hgp.kernels.Cozine(0.9, 1.0, 0.02), hgp.LTI([0.2], [1, -0.8]))
+        >>> weight = hgp.export.error_weight(gp, risk=0.01, order=2)
+        >>> bool(abs(weight.response(1.0)) > 2 * gp.variance(1.0) ** 0.5)
+        True
     """
-    gp, risk = checked_gp(gp), float(checked_probability("risk", risk))
+    plant, risk = as_plant(single_model(gp, "gp")), float(checked_probability("risk", risk))
     if checked_count("order", order, least=0) > _MOST_WEIGHT_POLES:
         raise ValueError(f"order must be at most {_MOST_WEIGHT_POLES}, got {order}")
-    error = _error_about(gp, nominal)
-    shape = _shape(error, risk, order)
-    scale = float(gain_bound(error * LTI(shape.den, shape.num, gp.dt), risk))
+    if status := int(doubt_status(plant.gp, jnp.array([0, jnp.pi]))):
+        raise ValueError(f"no weight can be certified. {Status(status).message}")
+    mean, dt = CoprimePlant.mean(plant), plant.dt
+    omega, slow = whole_axis(mean, _POINTS), mean.slow_poles
+    corner = _flattening_corner(mean, omega, order)
+    error, scale = additive_error(mean, nominal, corner), _WEIGHT_MARGIN
+    if error.denominator is not None:
+        risk /= 2
+        change = float(gain_bound(error.denominator, risk))
+        if not change < 1:
+            raise ValueError(
+                "no additive weight exists at this risk: the closed-loop data leave open whether "
+                "a pole of the plant is stable, as with an integrator. error_weight(plant.gp, "
+                "risk) covers the closed loop's response, of which the plant is a known fraction"
+            )
+        scale /= 1 - change
+    shape = _shape(error.numerator, mean, omega, risk, order)
+    scale *= float(gain_bound(error.numerator * LTI(shape.den, shape.num, dt), risk))
     if not math.isfinite(scale):
-        raise ValueError("no weight could be certified for this GP; try a lower order")
-    return shape * (_WEIGHT_MARGIN * scale)
+        raise ValueError("no weight could be certified for this model; try a lower order")
+    if len(slow):
+        shape *= LTI(np.poly([corner] * len(slow)), np.poly(slow).real, dt)
+    return shape * scale
 
 
-class _Negated(AbstractSystem):
-    """Minus a reduced model. Its polynomials would lose the digits that its matrices keep."""
-
-    matrices: tuple[Array, Array, Array, Array]
-    z_poles: Poles
-    omega_ref: Float[Array, ""] | None
-    """`None` in discrete time."""
-
-    def __call__(self, z: Point) -> Point:
-        a, b, c, d = self.matrices
-        top, bottom = (z, 1.0) if self.omega_ref is None else (self.omega_ref * (z - 1), z + 1)
-        return -(c @ jnp.linalg.solve(top * jnp.eye(len(a)) - bottom * a, bottom * b) + d)[0, 0]
-
-    def poles(self) -> Poles:
-        return self.z_poles
+def _flattening_corner(mean: CoprimePlant, omega: Float[np.ndarray, " n"], order: int) -> float:
+    """The zero, in `z` or `s`, that best follows the error when it comes with each slow pole."""
+    (low, high), dt, slow = mean.usual_band, mean.plant.dt, mean.slow_poles
+    least = min(_least_corner(mean, order) / dt, high) if dt else 0
+    corners = from_s(-np.geomspace(max(low, least), high, _CORNERS), dt)
+    if not len(slow):
+        return float(corners[0])
+    points = from_s(1j * omega, dt)
+    size = np.log(mean.deviation(omega) * abs(product(points, slow)) + 1e-300)
+    rest = size - len(slow) * np.log(abs(points - corners[:, None]))
+    return float(corners[np.argmin(np.std(rest[:, (omega >= low) & (omega <= high)], axis=1))])
 
 
-def _error_about(gp: GP, nominal: Any) -> GP:
-    if nominal is None:
-        return gp.centered()
-    if not isinstance(nominal, ReducedModel):
-        return gp - nominal
-    require_same_dt(**{"the GP": gp.dt, "nominal": nominal.dt})
-    poles = jnp.asarray(np.linalg.eigvals(nominal.A), complex)
-    negated = _Negated(
-        tuple(map(jnp.asarray, (nominal.A, nominal.B, nominal.C, nominal.D))),  # type: ignore[arg-type]
-        poles if gp.dt else bilinear(poles, gp.omega_ref),
-        None if gp.dt else gp.omega_ref,
-    )
-    return replaced(gp, mean=negated if gp.mean is None else Parallel(gp.mean, negated))
+def _least_corner(mean: CoprimePlant, order: int) -> float:
+    """In rad/sample. A polynomial in `z` loses its digits when many roots crowd at 1 or -1."""
+    slow = (mean.usual_band[0] * mean.plant.dt) ** len(mean.slow_poles)
+    return min((_LEAST_POLYNOMIAL / slow) ** (1 / max(order, 1)), 0.5)
 
 
-def _shape(error: GP, risk: float, order: int) -> LTI:
-    omega = whole_axis(error, 2048)
+def _shape(
+    error: GP, mean: CoprimePlant, omega: Float[np.ndarray, " n"], risk: float, order: int
+) -> LTI:
     reach = math.sqrt(2 - math.log(risk))
     size = abs(np.asarray(error.response(omega))) + reach * np.sqrt(error.variance(omega))
     size = np.maximum(size, 1e-9 * size.max() + 1e-150).reshape(-1, 4).max(axis=1)
-    omega, (low, high) = omega.reshape(-1, 4).mean(axis=1), usual_band(error)
+    omega, (low, high) = omega.reshape(-1, 4).mean(axis=1), mean.usual_band
     importance = np.where((omega >= low) & (omega <= high), 1.0, 0.2)
-    axis = warped(error, omega)
+    axis = warped(omega, error.dt)
     corners = axis[0], axis[-1]
-    if error.dt:  # a polynomial in z loses its digits when many roots crowd at 1 or -1
-        least = 10 ** (-10 / max(order, 1))
+    if error.dt:
+        least = _least_corner(mean, order)
         corners = max(axis[0], least), min(axis[-1], 1 / least)
     zeros, poles = fit_envelope(axis, size, importance, order, corners)
     if error.dt:

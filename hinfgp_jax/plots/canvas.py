@@ -1,14 +1,17 @@
 """What all the pictures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hinfgp_jax._core.optional import import_optional
+from hinfgp_jax.loops.models import Model
 
-Axes = Any  # Matplotlib's, which is imported only to draw
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 POINTS = 2048
 DANGER = "tab:red"
 FREQUENCY_LABEL = "Frequency (Hz)"
+_NOTE = "caveats"
 
 
 def new_axes(*shape: int, **options: Any) -> Any:
@@ -16,7 +19,7 @@ def new_axes(*shape: int, **options: Any) -> Any:
     return pyplot.subplots(*shape, layout="constrained", **options)[1]
 
 
-def finish(ax: Axes, xlabel: str = "", ylabel: str = "", *, legend: bool = True) -> Axes:
+def finish(ax: "Axes", xlabel: str = "", ylabel: str = "", *, legend: bool = True) -> "Axes":
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(True, alpha=0.3)
     if legend:
@@ -24,7 +27,30 @@ def finish(ax: Axes, xlabel: str = "", ylabel: str = "", *, legend: bool = True)
     return ax
 
 
-def frequency_axis(ax: Axes) -> None:
+def note_caveats(ax: "Axes", model: Model) -> None:
+    """Inside the axes, so that it survives a user's titles. Those of several models stack up."""
+    if model.doubts:
+        note, color = f"Doubts void certificates on this model: {', '.join(model.doubts)}", DANGER
+    elif count := len(model.warnings):
+        note, color = f"This model has {count} warning{'s' * (count > 1)}", "0.3"
+    else:
+        return
+    earlier = sum(text.get_gid() == _NOTE for text in ax.texts)
+    ax.annotate(
+        note,
+        xy=(0, 0),
+        xycoords="axes fraction",
+        xytext=(6, 6 + 15 * earlier),
+        textcoords="offset points",
+        color=color,
+        fontsize="small",
+        bbox={"facecolor": "white", "edgecolor": color, "alpha": 0.85, "pad": 2},
+        zorder=10,
+        gid=_NOTE,
+    )
+
+
+def frequency_axis(ax: "Axes") -> None:
     """Over a few decades, 2, 5 and 10 read better than powers of ten."""
     ticker = import_optional("matplotlib.ticker", "plot")
     ax.margins(x=0.01)

@@ -1,6 +1,7 @@
 """Frequency responses with their pointwise confidence regions."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -10,15 +11,24 @@ from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.validation import checked_positive, checked_probability
 from hinfgp_jax.data import FrequencyData
 from hinfgp_jax.data.experiments import as_experiments
-from hinfgp_jax.loops.loop import Loop, close_loop
+from hinfgp_jax.loops.coprime import CoprimePlant, to_s
+from hinfgp_jax.loops.loop import close_loop
+from hinfgp_jax.loops.models import Model, Result, SingleModel, model_of, single_model
+from hinfgp_jax.loops.plant import as_plant
+from hinfgp_jax.loops.plant_matrix import PlantMatrix
 from hinfgp_jax.plots import canvas
-from hinfgp_jax.plots.canvas import DANGER, Axes
+from hinfgp_jax.plots.canvas import DANGER
+from hinfgp_jax.process.confidence import ConfidenceRegion, exact_ellipse
 from hinfgp_jax.process.frequencies import Band, checked_band, hertz, resolving_grid, usual_band
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import on_axis
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.timebase import require_same_dt
+from hinfgp_jax.systems.types import Reals, SystemLike
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DRAWS = 400  # they give a band's width to a few per cent
 _ELLIPSES = 60
 _CROWD = 400
 _LOOP_VIEW = 3.0  # how far from the origin a loop's curve is followed
@@ -30,43 +40,58 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def bode(
-    model: Any,
-    data: Any = None,
+    model: Model | Result,
+    data: FrequencyData | Sequence[FrequencyData] | None = None,
     *,
     level: float = 0.95,
-    band: Any = None,
+    band: Reals | None = None,
     label: str | None = None,
-    axes: Any = None,
-) -> Any:
+    axes: "Sequence[Axes] | np.ndarray | None" = None,
+) -> "Sequence[Axes] | np.ndarray":
     """The mean's gain and phase, in a band that holds each value alone with probability `level`.
 
     Args:
-        model: A `GP`, a `GPMatrix`, or the result of `fit` or `identify`. The outliers that
-            `identify` found are marked, so give it the data that it had.
-        data: `FrequencyData` or a list of them. For a record, pass an estimate from `etfe`.
+        model: A GP, a plant, a matrix of them, or the result of `fit` or `identify`. The outliers
+            that `identify` found are marked, so give it the data that it had.
+        data: Points to show. For a record, pass an estimate from `etfe`.
+        level: The band's probability at each frequency.
         band: `(low, high)` in rad/s. By default, the measured band.
         label: The mean's name in the legend.
         axes: For the gain and the phase. For a matrix, they are shaped `(2 * outputs, inputs)`.
+
+    Returns:
+        The axes, which are new ones unless you gave some.
+
+    Example:
+        >>> gp = hgp.GP(hgp.kernels.Cozine(0.9, 1.0, 0.02), hgp.LTI([0.2], [1, -0.8]))
+        >>> gain, phase = hgp.plots.bode(gp, level=0.99)
+        >>> gain.figure.savefig("bode.png")
     """
-    posterior = getattr(model, "posterior", model)
-    if not isinstance(posterior, GP | GPMatrix):
-        raise ValueError(f"model must be a GP or have a posterior, got {type(model).__name__}")
-    level = float(checked_probability("level", level))
-    matrix = posterior if isinstance(posterior, GPMatrix) else GPMatrix([[posterior]])
-    outputs, inputs = matrix.shape
-    omega, measured = _measurements(data, matrix)
+    shown, level = model_of(model, "model"), float(checked_probability("level", level))
+    rows = shown.rows if isinstance(shown, GPMatrix | PlantMatrix) else ((shown,),)
+    outputs, inputs = len(rows), len(rows[0])
+    omega, measured = _measurements(data, shown.dt, (outputs, inputs))
     stray = np.isin(np.arange(len(omega)), getattr(model, "outliers", ()))
-    band = None if band is None else checked_band(band, matrix.dt)
+    view = None if band is None else checked_band(band, shown.dt)
     if axes is None:
         size = (3 + 4 * inputs, 2 + 3.5 * outputs)
         axes = canvas.new_axes(2 * outputs, inputs, sharex=True, figsize=size)
-    if np.size(axes) != 2 * outputs * inputs:
-        raise ValueError(f"axes must be {2 * outputs * inputs} axes, got {np.size(axes)}")
+    table = np.array(axes, object)
+    if table.size != 2 * outputs * inputs:
+        raise ValueError(f"axes must be {2 * outputs * inputs} axes, got {table.size}")
 
     for row, column in np.ndindex(outputs, inputs):
-        gain, phase = np.reshape(axes, (outputs, 2, inputs))[row, :, column]
-        gp, points = matrix[row, column], (omega, measured[:, row, column], stray)
-        _draw_bode(gain, phase, gp, band or _span(gp, omega), level, label, *points)
+        gain, phase = table.reshape(outputs, 2, inputs)[row, :, column]
+        entry, points = rows[row][column], (omega, measured[:, row, column], stray)
+        grid = _grid(entry, view or _span(entry, omega))
+        is_coupled = isinstance(shown, PlantMatrix) and shown.running is not None
+        if isinstance(shown, PlantMatrix) and is_coupled:
+            region = _sampled_region(shown, (row, column), grid, level)
+        else:
+            region = entry.confidence(grid, level)
+        is_stable = isinstance(entry, GP) and not is_coupled
+        _draw_bode(gain, phase, grid, region, is_stable, level, label, *points)
+        canvas.note_caveats(gain, shown if is_coupled else entry)
         canvas.finish(gain, ylabel="Gain (dB)", legend=row == column == 0)
         canvas.finish(phase, canvas.FREQUENCY_LABEL, "Phase (degrees)", legend=False)
         phase.locator_params("y", steps=[1, 1.5, 3, 4.5, 9, 10])
@@ -76,30 +101,37 @@ def bode(
 
 
 def nyquist(
-    plant: Any,
-    controller: Any = None,
+    plant: SingleModel | Result,
+    controller: SystemLike | None = None,
     *,
     gamma: float | None = None,
     level: float = 0.95,
-    band: Any = None,
-    ax: Axes = None,
-) -> Axes:
-    """The mean curve of a GP, or of `controller * plant`, with pointwise confidence ellipses.
+    band: Reals | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The mean curve of a plant, or of `controller * plant`, with pointwise confidence ellipses.
 
     Args:
-        plant: A `GP`, or with a controller also an `UncertainPlant`.
+        plant: A GP, a plant, or the result of `fit` or `identify`.
+        controller: With one, the view is that around the critical point. For a measured loop
+            gain, give 1.
         gamma: Shades the forbidden region: where the gain, or with a controller the sensitivity
             `1 / (1 + K G)`, exceeds `gamma`.
+        level: The probability of each ellipse alone.
         band: `(low, high)` in rad/s. By default, the measured band.
+        ax: Where to draw.
+
+    Returns:
+        The axes, which are new ones unless you gave some.
     """
-    loop = close_loop(plant, 1.0 if controller is None else controller)
-    gp, is_loop = loop.gp, controller is not None
+    model, is_loop = single_model(plant, "plant"), controller is not None
+    system = close_loop(model, 1.0 if controller is None else controller).controller.lti
     gamma = None if gamma is None else float(checked_positive("gamma", gamma))
-    band = usual_band(gp) if band is None else checked_band(band, gp.dt)
-    omega = resolving_grid(gp, band, canvas.POINTS)
-    region = gp.confidence(omega, level)
-    offset, factor = np.asarray(_open_loop(loop, on_axis(gp, omega)))
-    curve = offset + factor * np.asarray(region.center)
+    view = _span(model, np.zeros(0)) if band is None else checked_band(band, model.dt)
+    omega = _grid(model, view, to_s(np.roots(system.den).astype(complex), model.dt))
+    region = jax.device_get(model.confidence(omega, level))
+    factor = np.asarray(system.response(omega))
+    curve = factor * region.center
     turn = np.exp(2j * np.pi * np.linspace(0, 1, 181))[:, None]
     outlines = curve + factor * (turn.real * region.major + turn.imag * region.minor)
 
@@ -126,32 +158,34 @@ def nyquist(
     ax.update_datalim(np.column_stack([extent.real, extent.imag]))
     ax.set_aspect("equal", adjustable="datalim")
     ax.autoscale_view()
+    canvas.note_caveats(ax, model)
     return canvas.finish(ax, "Real part", "Imaginary part")
 
 
 def _draw_bode(
-    gain_ax: Axes,
-    phase_ax: Axes,
-    gp: GP,
-    band: Band,
+    gain_ax: "Axes",
+    phase_ax: "Axes",
+    omega: Float[np.ndarray, " points"],
+    region: ConfidenceRegion,
+    is_stable: bool,
     level: float,
     label: str | None,
     at: Float[np.ndarray, " n"],
     measured: Complex[np.ndarray, " n"],
     stray: np.ndarray,
 ) -> None:
-    omega = resolving_grid(gp, band, canvas.POINTS)
-    mean, (least, most), (first, last) = jax.device_get(_intervals(gp, omega, np.array(level)))
+    mean, (least, most), (first, last) = jax.device_get(_intervals(region))
     phase = np.unwrap(np.angle(mean))
+    phase += 0 if is_stable else _turns_to_lag(omega, mean)
     turns = phase - np.angle(mean)
     hz, name = hertz(omega), "mean" if label is None else canvas.plain(label)
     layer = 3 if len(at) < _CROWD else 5  # under a few points, and over many
     color = gain_ax.semilogx(hz, _decibels(mean), label=name, zorder=layer)[0].get_color()
     phase_ax.semilogx(hz, np.degrees(np.where(mean == 0, np.nan, phase)), color=color, zorder=layer)
-    shade = {"color": color, "alpha": 0.25, "linewidth": 0}
+    shade: dict[str, Any] = {"color": color, "alpha": 0.25, "linewidth": 0}
     phase_ax.fill_between(hz, np.degrees(first + turns), np.degrees(last + turns), **shade)
 
-    visible = (at >= band[0]) & (at <= band[1])
+    visible = (at >= omega[0]) & (at <= omega[-1])
     # Each point goes on the branch of the phase that is nearest the mean's.
     branch = np.interp(at, omega, phase)
     angles = np.degrees(branch + np.angle(measured * np.exp(-1j * branch)))
@@ -177,34 +211,56 @@ def _draw_bode(
 
 
 @jit
-def _intervals(gp: GP, omega: Any, level: Any) -> Any:
-    region = gp.confidence(omega, level)
+def _intervals(region: ConfidenceRegion) -> Any:
     return region.center, region.magnitude(), region.phase()
 
 
-@jit
-def _open_loop(loop: Loop, z: Any) -> Any:
-    """`K G` as `offset + factor * f`."""
-    numerators = jax.vmap(loop.numerators)(z)
-    return (numerators[:, 1] / numerators[:, 0, :1]).T
+def _turns_to_lag(omega: Float[np.ndarray, " n"], mean: Complex[np.ndarray, " n"]) -> float:
+    """The whole turns that start the phase at -90° for each integrator, or 180° below that."""
+    octave = min(int(np.searchsorted(omega, 2 * omega[0])), len(omega) - 1)
+    if not (mean[0] and mean[octave]):
+        return 0.0
+    slope = np.log(abs(mean[octave] / mean[0])) / np.log(omega[octave] / omega[0])
+    expected = np.pi / 2 * (np.clip(slope, -3, 0) - 1)
+    return 2 * np.pi * round((expected - np.angle(mean[0])) / (2 * np.pi))
 
 
-def _measurements(data: Any, matrix: GPMatrix) -> tuple[np.ndarray, np.ndarray]:
-    omega, response = [np.zeros(0)], [np.zeros((0, *matrix.shape))]
+def _sampled_region(
+    matrix: PlantMatrix, entry: tuple[int, int], omega: Float[np.ndarray, " n"], level: float
+) -> ConfidenceRegion:
+    """Under feedback, an entry depends on every GP of the matrix."""
+    mean = matrix.response(omega)[..., *entry]
+    errors = matrix.sample(jax.random.key(0), omega, _DRAWS)[..., *entry] - mean[None]
+    moments = (abs(errors) ** 2).mean(axis=0), (errors**2).mean(axis=0)
+    return exact_ellipse(mean, *moments, jax.numpy.asarray(level))
+
+
+def _grid(model: SingleModel, band: Band, poles: Any = ()) -> Float[np.ndarray, " points"]:
+    if isinstance(model, GP):
+        return resolving_grid(model, band, canvas.POINTS, poles)
+    return CoprimePlant.mean(as_plant(model)).grid(band, canvas.POINTS, poles)
+
+
+def _measurements(data: Any, dt: float, channels: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    omega, response = [np.zeros(0)], [np.zeros((0, *channels))]
     for sweep in () if data is None else as_experiments(data):
         if not isinstance(sweep, FrequencyData):
             raise ValueError("data must be a frequency response; estimate one with etfe.welch")
-        require_same_dt(**{"the model": matrix.dt, "the data": sweep.dt})
+        require_same_dt(**{"the model": dt, "the data": sweep.dt})
         shape = sweep.response.shape[1:] or (1, 1)
-        if shape != matrix.shape:
-            raise ValueError(f"data has {shape} outputs and inputs, and the model {matrix.shape}")
+        if shape != channels:
+            raise ValueError(f"data has {shape} outputs and inputs, and the model {channels}")
         omega.append(np.asarray(sweep.omega))
         response.append(np.reshape(sweep.response, (-1, *shape)))
     return np.concatenate(omega), np.concatenate(response)
 
 
-def _span(gp: GP, measured: Float[np.ndarray, " n"]) -> Band:
-    edges = np.append(usual_band(gp), measured[measured > 0])
+def _span(model: SingleModel, measured: Float[np.ndarray, " n"]) -> Band:
+    if isinstance(model, GP):
+        band = usual_band(model)
+    else:
+        band = CoprimePlant.mean(as_plant(model)).usual_band
+    edges = np.append(band, measured[measured > 0])
     return edges.min(), edges.max()
 
 

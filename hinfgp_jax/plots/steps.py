@@ -1,106 +1,153 @@
 """Closed-loop step responses of draws.
 
-Each loop is closed in the time domain, around a draw's impulse response, so an unstable one grows
-as it should. Continuous time is integrated by the trapezoidal rule, which keeps stability.
+Each loop is closed in the time domain, around the impulse responses of stable factors, so an
+unstable one grows as it should. Continuous time is integrated by the trapezoidal rule. Stability is
+judged on the frequency axis, since growth can be too slow or too fast for the picture to show.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.signal
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
 from hinfgp_jax._core.validation import checked_count, checked_positive
-from hinfgp_jax.kernels.interface import has_remainder
+from hinfgp_jax.loops import coprime
+from hinfgp_jax.loops.coprime import CoprimePlant, Points
 from hinfgp_jax.loops.loop import Loop, close_loop
+from hinfgp_jax.loops.models import Result, SingleModel, single_model
 from hinfgp_jax.plots import canvas
-from hinfgp_jax.plots.canvas import Axes
-from hinfgp_jax.process.frequencies import resolving_grid, whole_band
-from hinfgp_jax.systems.lti import Rational
-from hinfgp_jax.systems.polynomials import tustin
+from hinfgp_jax.systems.lti import LTI
+from hinfgp_jax.systems.types import SystemLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _CONTINUOUS_STEPS = 1000
 # Joint draws of a kernel of infinite rank take the cube of their length.
 _MOST_STEPS, _MOST_STEPS_AT_INFINITE_RANK = 20_000, 2000
+_AXIS_POINTS, _AXIS_POINTS_AT_INFINITE_RANK = 8192, 512
+_PAST_CORNERS = 1e3  # a loop of high gain crosses over far beyond its factors' corners
 _LOG_ALIASING = -14.0
+_FACTOR_DECAY = 6.0  # time constants within the duration
 
 
 def step_responses(
-    plant: Any,
-    controller: Any,
+    plant: SingleModel | Result,
+    controller: SystemLike,
     key: PRNGKeyArray,
     *,
     count: int = 20,
     duration: float | None = None,
-    ax: Axes = None,
-) -> Axes:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The output after a unit step in the reference, for the mean plant and for `count` draws.
 
+    Unstable loops are drawn in red. Poles below the measured band stay at their best guess.
+
     Args:
-        plant: A `GP` or an `UncertainPlant`.
+        plant: A GP, a plant, or the result of `fit` or `identify`.
+        controller: `K` in `u = K (r - y)`.
+        key: A JAX random key, for the draws.
+        count: How many draws.
         duration: In seconds. By default it follows from the mean loop's bandwidth.
+        ax: Where to draw.
+
+    Returns:
+        The axes, which are new ones unless you gave some.
     """
-    loop, count = close_loop(plant, controller), checked_count("count", count)
-    dt = loop.gp.dt
-    most = _MOST_STEPS_AT_INFINITE_RANK if has_remainder(loop.gp.kernel) else _MOST_STEPS
+    model, count = single_model(plant, "plant"), checked_count("count", count)
+    loop, dt = close_loop(model, controller), model.dt
+    is_finite = not loop.gp.kernel._has_remainder
+    if loop.plant.cancelled and not is_finite:
+        raise ValueError("a plant with cancelled poles needs a kernel of finite rank")
+    most = _MOST_STEPS if is_finite else _MOST_STEPS_AT_INFINITE_RANK
+    omega = _whole_axis(loop, _AXIS_POINTS if is_finite else _AXIS_POINTS_AT_INFINITE_RANK)
     if duration is None:
-        duration = float(np.clip(_settling_time(loop), 40 * dt, most * dt or np.inf))
+        duration = float(np.clip(_settling_time(loop, omega), 40 * dt, most * dt or np.inf))
     duration = float(checked_positive("duration", duration))
     steps = max(round(duration / dt), 2) if dt else _CONTINUOUS_STEPS
     if steps > most:
         raise ValueError(f"duration must be at most {most} samples, {most * dt:g} s, for this GP")
     period = dt or duration / steps
-    mean, *draws = _simulate(loop, key, count, steps, period)
+    outputs, unstable = _simulate(loop, key, count, steps, period, omega)
     # To the trapezoidal rule, a step at sample 0 happens half a period earlier.
     time = period * (np.arange(steps) + (0 if dt else 0.5))
 
     ax = canvas.new_axes() if ax is None else ax
-    style = {"drawstyle": "steps-post" if dt else "default"}
-    lines = ax.plot(time, np.transpose(draws), color="0.5", alpha=0.5, linewidth=0.7, **style)
-    lines[0].set_label(f"{count} draws")
-    ax.plot(time, mean, label="mean plant", **style)
+    style = "steps-post" if dt else "default"
+    lines = np.array(
+        ax.plot(time, outputs[1:].T, color="0.5", alpha=0.5, linewidth=0.7, drawstyle=style)
+    )
+    failed, others = lines[unstable[1:]], lines[~unstable[1:]]
+    for line in failed:
+        line.set(color=canvas.DANGER, alpha=0.8)
+    if len(others):
+        others[0].set_label(f"{len(others)} {'stable ' * bool(len(failed))}draws")
+    if len(failed):
+        failed[0].set_label(f"{len(failed)} unstable of {count} draws")
+    name, color = ("mean plant, unstable", "darkred") if unstable[0] else ("mean plant", None)
+    ax.plot(time, outputs[0], label=name, color=color, drawstyle=style)
     ax.axhline(1, color="black", linestyle=":", linewidth=0.8, label="reference")
     # An unstable draw leaves the view, and does not flatten the others.
-    reach = 3 * max(np.nanmax(abs(mean)), 1)
+    reach = 3 * max(np.nanmax(abs(outputs[0]), initial=0), 1)
     ax.set(xlim=(0, time[-1]), ylim=np.clip(ax.get_ylim(), -reach, reach))
+    canvas.note_caveats(ax, model)
     return canvas.finish(ax, "Time (s)", "Output")
 
 
 def _simulate(
-    loop: Loop, key: PRNGKeyArray, count: int, steps: int, period: float
-) -> Float[np.ndarray, "1+count steps"]:
-    gp = loop.gp
+    loop: Loop,
+    key: PRNGKeyArray,
+    count: int,
+    steps: int,
+    period: float,
+    omega: Float[np.ndarray, " n"],
+) -> tuple[Float[np.ndarray, "1+count steps"], Bool[np.ndarray, " 1+count"]]:
+    """The outputs, the mean plant's first, and which loops are unstable."""
+    gp, decay = loop.gp, _FACTOR_DECAY / (steps * period)
     # On a contour outside the circle, the tail that would wrap around is damped.
     log_radius = -_LOG_ALIASING / (2 * steps)
     z = np.exp(log_radius + 2j * np.pi * np.fft.rfftfreq(2 * steps))
-    points = z if gp.dt else 2 / period * (z - 1) / (z + 1)
-    values = np.vstack([gp(points), gp.sample_at(key, points, count)])
-    impulses = np.fft.irfft(values)[:, :steps] * np.exp(log_radius * np.arange(steps))
+    contour = z if gp.dt else 2 / period * (z - 1) / (z + 1)
+    points = np.append(contour, coprime.from_s(1j * np.append(0, omega), gp.dt))
 
-    num, den = _sampled(loop.controller, period)
-    known = np.asarray(loop.plant.coefficients)[:, :2]
-    known = known if gp.dt else known @ tustin(loop.plant.order, period)
-    add, outputs = np.polynomial.polynomial.polyadd, []
-    for impulse in impulses:
-        top, bottom = (add(constant, np.convolve(gain, impulse)) for constant, gain in known)
-        forward = np.convolve(num, top)
-        characteristic = add(np.convolve(den, bottom), forward)
-        outputs.append(scipy.signal.lfilter(forward, characteristic, np.ones(steps)))
-    return np.where(np.abs(outputs) < 1e100, outputs, np.nan)
+    def values(at: Points) -> Complex[np.ndarray, "1+count n"]:
+        return np.vstack([gp(at), gp.sample_at(key, at, count)])
 
-
-def _sampled(system: Rational, period: float) -> Float[np.ndarray, "2 order+1"]:
-    """Numerator and denominator in powers of `1 / z`."""
-    num, den = np.asarray(system.lti.num), np.asarray(system.lti.den)
-    both = np.stack([np.pad(num, (len(den) - len(num), 0)), den])
-    return both if system.lti.dt else both @ tustin(len(den) - 1, period)
+    num, den = _factors(loop.controller.lti, points, decay)
+    outputs, unstable = [], []
+    for index, draw in enumerate(values(points)):
+        plant = CoprimePlant(loop.plant, lambda at, index=index: values(at)[index])  # type: ignore[misc]
+        top, bottom = plant.factors(points, draw, decay)
+        both = np.stack([num * top, num * top + den * bottom])
+        impulses = np.fft.irfft(both[:, : len(z)])[:, :steps]
+        impulses *= np.exp(log_radius * np.arange(steps))
+        outputs.append(scipy.signal.lfilter(*impulses, np.ones(steps)))
+        unstable.append(coprime.unstable_zeros(both[1, len(z) :]) != 0)
+    return np.where(np.abs(outputs) < 1e100, outputs, np.nan), np.array(unstable)
 
 
-def _settling_time(loop: Loop) -> float:
+def _factors(system: LTI, points: Points, decay: float) -> tuple[Points, Points]:
+    poles, lead = coprime.roots(system.den, system.dt), float(system.den[0])
+    scale = coprime.product(points, coprime.mirrored(poles, system.dt, decay))
+    top = np.polyval(np.asarray(system.num), points) / lead
+    return top / scale, coprime.product(points, poles) / scale
+
+
+def _whole_axis(loop: Loop, count: int) -> Float[np.ndarray, " count"]:
+    system, mean = loop.controller.lti, CoprimePlant.mean(loop.plant)
+    zeros, poles = (coprime.roots(x, system.dt) for x in (system.num, system.den))
+    s = coprime.to_s(np.append(zeros, poles), system.dt)
+    corners = np.append(abs(s[s != 0]), mean.whole_band)
+    return mean.grid(coprime.widened(mean.whole_band, corners, _PAST_CORNERS, system.dt), count, s)
+
+
+def _settling_time(loop: Loop, omega: Float[np.ndarray, " n"]) -> float:
     """Some periods of the lowest frequency at which the mean loop stops following."""
-    gp = loop.gp
-    omega = resolving_grid(gp, whole_band(gp), canvas.POINTS)
-    plant = np.asarray(loop.plant.response(omega))
-    sensitivity = 1 / (1 + np.asarray(loop.controller.lti.response(omega)) * plant)
+    points = coprime.from_s(1j * omega, loop.gp.dt)
+    top, bottom = CoprimePlant.mean(loop.plant).fraction(points, np.asarray(loop.gp(points)))
+    num, den = _factors(loop.controller.lti, points, omega[0])
+    sensitivity = den * bottom / (den * bottom + num * top)
     change = abs(sensitivity - sensitivity[0])
     return 12 / omega[np.argmax(change >= 0.4 * change.max())]

@@ -27,7 +27,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = [FIXTURES / f"version-{n}" for n in range(1, schema.VERSION + 1)]
 MODELS = ["matrix", "discrete", "continuous"]
 # These exist only inside a computation, or hold a user's function.
-NEVER_SAVED = {"_FreeResponses", "_ErrorGain", "_Negated", "Custom", "FromDisk"}
+NEVER_SAVED = {"_FreeResponses", "_ErrorGain", "_Term", "_StateSpace", "Custom", "FromDisk"}
 
 
 @pytest.fixture
@@ -43,7 +43,8 @@ def prior():
 @pytest.fixture
 def doubtful(prior):
     caveats = Caveats(["low-edge", "disagreement"], ["Runs 1 and 2 differ by 9 σ.", "inf"])
-    return eqx.tree_at(lambda gp: gp.caveats, prior, caveats, is_leaf=lambda x: x is None)
+    parts = caveats, jnp.array([0.1, 2.0])
+    return eqx.tree_at(lambda gp: (gp.caveats, gp.band), prior, parts, is_leaf=lambda x: x is None)
 
 
 @pytest.fixture
@@ -196,6 +197,7 @@ def test_version_1_is_migrated_whole_and_gains_only_empty_caveats(name, path):
         ("gp", "caveats.warnings", [1], "text"),
         ("gp", "caveats.warnings", ["x" * 5000], "fit a model"),
         ("gp", "caveats.warnings", ["x"] * 5000, "at most"),
+        ("gp", "band", None, "given with doubts"),
         ("plant", "coefficients", np.ones((2, 2, 2)), "of shape"),
         ("plant", "coefficients", np.zeros((2, 3, 2)), "non-zero denominator"),
         ("plant", "cancelled", np.array(0.5), "whole number"),

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from hinfgp_jax._core.validation import checked_positive
-from hinfgp_jax.io.saved.schema import NODES, Many, Maybe, Model, Numbers
+from hinfgp_jax.io.saved.schema import NODES, Many, Maybe, Numbers
 from hinfgp_jax.kernels.custom import AbstractFunctionKernel
+from hinfgp_jax.loops.models import Model
 from hinfgp_jax.loops.plant import Plant, UncertainPlant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix
 from hinfgp_jax.process.caveats import Caveats
@@ -149,6 +150,7 @@ def _check_plant_matrix(matrix: PlantMatrix, where: str) -> None:
 def _check_gp(gp: GP, where: str) -> None:
     checked_dt(gp.dt)
     omega_ref = float(checked_positive("omega_ref", gp.omega_ref))
+    _require(gp.band is not None or not gp.doubts, f"{where}.band", "given with doubts")
     if gp.band is not None:
         band = np.asarray(gp.band)
         _require(len(band) == 2 and 0 <= band[0] <= band[1], f"{where}.band", "a low and a high")

@@ -24,8 +24,6 @@ from hinfgp_jax.systems.lti import LTI, Rational
 from hinfgp_jax.systems.parameters import Parameter
 
 VERSION = 2
-Model = GP | GPMatrix | Plant | UncertainPlant | PlantMatrix
-"""What a file can hold."""
 
 
 class Numbers(NamedTuple):

@@ -1,0 +1,259 @@
+"""One plant out of an uncertain one, the mean or a draw, as a fraction with no common factor.
+
+A `Plant` has the right law on the frequency axis, but off it each draw has `cancelled` unstable
+poles too many, with a zero on or beside each. Simulations and state-space models must do without
+them. This runs on the host, and all points and roots are in `z`, or in `s` for continuous time.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
+
+from hinfgp_jax.loops.plant import Plant
+from hinfgp_jax.process.frequencies import Band, resolving_grid, usual_band, whole_band
+
+Points = Complex[np.ndarray, " n"]
+Roots = Complex[np.ndarray, " roots"]
+Function = Callable[[Points], Points]
+
+_UNDAMPED = 1e-7  # the damping ratio that rounding may give to a double root on the axis
+_ROUNDING = 1e-14  # of a sum of coefficients, over the sum of their sizes
+_BEYOND = 1e4  # how far past the GP's own features a zero of the denominator is sought
+_GRID, _STARTS = 8192, 64
+_NEWTON_STEPS, _NEWTON_TOLERANCE, _DIFFERENCE = 80, 1e-5, 1e-4
+_STRIDE = 0.7  # of the distance to the axis, so that no step leaves the GP's domain
+
+
+@dataclass(frozen=True, eq=False)
+class CoprimePlant:
+    plant: Plant
+    gp_at: Function
+    """The value of the plant's GP: its mean, or one draw."""
+
+    @classmethod
+    def mean(cls, plant: Plant) -> "CoprimePlant":
+        return cls(plant, lambda points: np.asarray(plant.gp(points)))
+
+    @cached_property
+    def coefficients(self) -> Float[np.ndarray, "2 2 order+1"]:
+        return np.asarray(self.plant.coefficients)[:, :2]
+
+    @property
+    def has_known_poles(self) -> bool:
+        """Whether the GP stays out of the denominator."""
+        return not self.coefficients[1, 1].any()
+
+    @cached_property
+    def known_roots(self) -> Roots:
+        """Of the denominator's known part."""
+        return roots(self.coefficients[1, 0], self.plant.dt)
+
+    def fraction(self, points: Points, values: Points) -> tuple[Points, Points]:
+        """Numerator and denominator as they are written, where the GP has these `values`."""
+        (a, b), (c, d) = self.coefficients
+        known = np.trim_zeros(c, "f")[0] * product(points, self.known_roots)
+        top = np.polyval(a, points) + np.polyval(b, points) * values
+        return top, known + np.polyval(d, points) * values
+
+    def factors(self, points: Points, values: Points, decay: float = 0.0) -> tuple[Points, Points]:
+        """Stable and proper, with no common zero. Their new poles decay faster than `decay`."""
+        top, bottom = self.fraction(points, values)
+        common, dt = product(points, self._common_zeros), self.plant.dt
+        scale = product(points, mirrored(self._common_zeros, dt, decay))
+        scale /= product(points, mirrored(self.known_roots, dt, decay))
+        if not self.has_known_poles:
+            return scale * top / common, scale * bottom / common
+        lead = np.trim_zeros(self.coefficients[1, 0], "f")[0]
+        return scale * top / common, scale * lead * product(points, self._known_poles)
+
+    def deviation(self, omega: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """That of `Plant.variance`, with its digits kept beside repeated integrators."""
+        gp, points = self.plant.gp, from_s(1j * omega, self.plant.dt)
+        top, bottom = self.fraction(points, np.asarray(gp.response(omega)))
+        b, d = (np.polyval(x, points) for x in self.coefficients[:, 1])
+        return abs((b - d * top / bottom) / bottom) * np.sqrt(np.asarray(gp.variance(omega)))
+
+    @cached_property
+    def persistent_poles(self) -> Roots:
+        """Those that no stable fit could stand for: `slow_poles`, then the unstable ones."""
+        if self.has_known_poles:
+            poles = self._known_poles
+            is_unstable = (margin(poles, self.plant.dt) > 0) & ~self._is_slow(poles)
+            return np.append(self.slow_poles, poles[is_unstable])
+        points, bottom = self._denominator_on_axis
+        count = unstable_zeros(bottom / product(points, mirrored(self.known_roots, self.plant.dt)))
+        found, starts = self._common_zeros, self._starts()
+        for _ in range(count - len(found)):
+            zeros = _newton(lambda x: self._at(x)[1], starts, found, self.plant.dt)
+            if not len(zeros):
+                raise ValueError(f"the plant's {count} unstable poles could not all be located")
+            found = np.append(found, zeros[0])
+        return _symmetric(found[len(self._common_zeros) :])
+
+    @property
+    def slow_poles(self) -> Roots:
+        """The known poles that are undamped or below the band, integrators among them."""
+        poles = self._known_poles if self.has_known_poles else self.known_roots[:0]
+        return poles[self._is_slow(poles)]
+
+    @cached_property
+    def resonances(self) -> Roots:
+        """In `s` and mirrored to be stable: where the plant may be sharper than its GP."""
+        s = to_s(self.known_roots, self.plant.dt)
+        if not self.has_known_poles:
+            points, bottom = self._denominator_on_axis
+            size, axis = abs(bottom), to_s(points, self.plant.dt)
+            dips = 1 + np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] < size[2:]))
+            slopes = (bottom[dips + 1] - bottom[dips - 1]) / (axis[dips + 1] - axis[dips - 1])
+            s = np.append(s, axis[dips] - bottom[dips] / slopes)
+        return -np.maximum(abs(s.real), _UNDAMPED * abs(s)) + 1j * s.imag
+
+    @cached_property
+    def corners(self) -> Float[np.ndarray, " corners"]:
+        """The natural frequencies of the known polynomials' roots, other than 0."""
+        dt, polynomials = self.plant.dt, self.coefficients.reshape(4, -1)
+        sizes = abs(to_s(np.concatenate([roots(x, dt) for x in polynomials]), dt))
+        return sizes[sizes > 0]
+
+    @property
+    def usual_band(self) -> Band:
+        """The measured band, or for a prior one that also shows the known part's corners."""
+        band = usual_band(self.plant.gp)
+        return (
+            band if self.plant.band is not None else widened(band, self.corners, 10, self.plant.dt)
+        )
+
+    @property
+    def whole_band(self) -> Band:
+        """Beyond it the plant is constant, but for its `slow_poles`."""
+        band, dt = whole_band(self.plant.gp), self.plant.dt
+        if not self.has_known_poles:
+            return widened(band, np.append(self.corners, band[0] / _BEYOND * 100), 100, dt)
+        return widened(band, self.corners[self.corners > self.usual_band[0] / _BEYOND], 100, dt)
+
+    def grid(self, band: Band, count: int, poles: ArrayLike = ()) -> Float[np.ndarray, " count"]:
+        """It crowds around the plant's resonances, and around further `poles` in `s`."""
+        return resolving_grid(self.plant.gp, band, count, np.append(self.resonances, poles))
+
+    def _at(self, points: Points) -> tuple[Points, Points]:
+        return self.fraction(points, self.gp_at(points))
+
+    def _is_slow(self, poles: Roots) -> np.ndarray:
+        s = to_s(poles, self.plant.dt)
+        # The GP tells where a doubled pole lies, however slow it is.
+        is_fixed = np.isin(poles, self.known_roots)
+        return is_fixed & ((abs(s) < self.usual_band[0]) | (abs(s.real) <= _UNDAMPED * abs(s)))
+
+    @cached_property
+    def _denominator_on_axis(self) -> tuple[Points, Points]:
+        omega = np.append(0, resolving_grid(self.plant.gp, self.whole_band, _GRID - 1))
+        points = from_s(1j * omega, self.plant.dt)
+        return points, self._at(points)[1]
+
+    def _starts(self) -> Points:
+        """Beside the sharpest dips of the denominator, and spread over the unstable half-plane."""
+        dips = self.resonances[np.argsort(-self.resonances.real / abs(self.resonances))]
+        dips = -dips[: _STARTS // 4].conj()
+        sizes = np.geomspace(*self.whole_band, _STARTS - len(dips))
+        s = np.append(dips, sizes * np.exp(1j * np.resize([0.1, 1.2], len(sizes))))
+        return np.append(from_s(s[:-1], self.plant.dt), -2 if self.plant.dt else s[-1])
+
+    @cached_property
+    def _common_zeros(self) -> Roots:
+        """The numerator's. They lie beside roots of the determinant, as any common zero must."""
+        found, dt = np.zeros(0, complex), self.plant.dt
+        (a, b), (c, d) = self.coefficients
+        starts = roots(np.convolve(a, d) - np.convolve(b, c), dt)
+        starts = starts[margin(starts, dt) > 0]
+        starts = starts + 0.01j * margin(starts, dt)  # off the real line, to reach a complex pair
+        for _ in range(int(self.plant.cancelled)):
+            zeros = _newton(lambda x: self._at(x)[0], starts, found, dt)
+            if not len(zeros):
+                raise ValueError(
+                    "the model has no zero beside one of its unstable poles, so it does not fix "
+                    "their number. Check unstable_poles, or measure around their frequency"
+                )
+            probes = np.resize(zeros, len(starts))
+            here, nearby = (abs(self._at(probes + x * margin(probes, dt))[1]) for x in (0, 1))
+            found = np.append(found, probes[np.argmin(here / nearby)])
+        return _symmetric(found)
+
+    @cached_property
+    def _known_poles(self) -> Roots:
+        """A double pole `p` with a zero `q` is, to first order in their gap, one at `2 p - q`."""
+        poles = self.known_roots
+        for zero in self._common_zeros:
+            nearest = np.argsort(abs(poles - zero))[:2]
+            merged = [poles[nearest].sum() - zero] if len(nearest) == 2 else []
+            poles = np.append(np.delete(poles, nearest), merged)
+        untouched = len(poles) - len(self._common_zeros)
+        return np.append(poles[:untouched], _symmetric(poles[untouched:]))
+
+
+def roots(polynomial: Float[np.ndarray, " order+1"], dt: float) -> Roots:
+    """Integrators come out exact, though rounding would split a repeated root at `z = 1`."""
+    rest, integrators = np.trim_zeros(np.asarray(polynomial), "f"), 0
+    while dt and len(rest) > 1 and abs(rest.sum()) <= _ROUNDING * abs(rest).sum():
+        rest, integrators = np.cumsum(rest)[:-1], integrators + 1
+    return np.append(np.roots(rest), np.ones(integrators)).astype(complex)
+
+
+def product(points: Points, zeros: Roots) -> Points:
+    return np.prod(points[:, None] - zeros, axis=1)
+
+
+def margin(points: Points, dt: float) -> Float[np.ndarray, " n"]:
+    """The distance from the frequency axis, positive on the unstable side."""
+    return abs(points) - 1 if dt else points.real
+
+
+def to_s(points: Points, dt: float) -> Points:
+    """A delay's pole, at `z = 0`, becomes a very fast one."""
+    return np.log(np.where(points == 0, np.finfo(float).eps, points)) / dt if dt else points
+
+
+def from_s(s: Points, dt: float) -> Points:
+    return np.exp(s * dt) if dt else s
+
+
+def mirrored(points: Points, dt: float, decay: float = 0.0) -> Points:
+    """Reflected to the stable side, and moved further by `decay`, in rad/s."""
+    if dt:
+        return points / np.maximum(abs(points), 1) ** 2 * np.exp(-decay * dt)
+    return -abs(points.real) - decay + 1j * points.imag
+
+
+def widened(band: Band, corners: Float[np.ndarray, " n"], factor: float, dt: float) -> Band:
+    low, high = np.min(corners / factor, initial=band[0]), np.max(corners * factor, initial=band[1])
+    return float(low), float(min(high, np.pi / dt) if dt else high)
+
+
+def unstable_zeros(values: Complex[np.ndarray, " n"]) -> int:
+    """Of a stable, biproper function, from its values up the whole axis: the argument principle."""
+    return round(-np.angle(values[1:] * values[:-1].conj()).sum() / np.pi)
+
+
+def _newton(function: Function, starts: Points, known: Roots, dt: float) -> Roots:
+    """The unstable zeros, other than the `known` ones, that it reaches from `starts`."""
+    x = starts
+    for _ in range(_NEWTON_STEPS if len(starts) else 0):
+        room = margin(x, dt)
+        width = _DIFFERENCE * room
+        with np.errstate(all="ignore"):
+            value, ahead = (function(at) / product(at, known) for at in (x, x + width))
+            step = np.nan_to_num(width * value / (value - ahead) / room, nan=1, posinf=1, neginf=1)
+        x = x + room * step * _STRIDE / np.maximum(abs(step), _STRIDE)
+        arrived = abs(step) < _NEWTON_TOLERANCE
+        x = np.where(margin(x, dt) > _ROUNDING * abs(x), x, starts)
+        if arrived.all():
+            return x
+    return x[arrived] if len(starts) else x
+
+
+def _symmetric(points: Roots) -> Roots:
+    """Exactly real or in conjugate pairs, as they are but for rounding."""
+    return np.roots(np.atleast_1d(np.poly(points)).real).astype(complex)
