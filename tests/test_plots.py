@@ -10,24 +10,16 @@ import scipy.stats
 
 matplotlib.use("Agg")
 
+from known_plants import CASES, Level, measured, normals
 from matplotlib import pyplot
 
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels, plots
+from hinfgp_jax.loops.plant_matrix import PlantMatrix, RunningController
 
 DT = 0.01
 KEY = jax.random.key(0)
 LAG = hgp.LTI([0.2], [1, -0.8], DT)
-
-
-class Level(kernels.AbstractFeatureKernel):
-    """A standard normal constant, for which every probability has a closed form."""
-
-    def features(self, z):
-        return (1 + 0 * z)[None]
-
-    def poles(self):
-        return np.zeros(0, complex)
 
 
 @pytest.fixture(autouse=True)
@@ -147,6 +139,7 @@ def test_discrete_steps_match_python_control_for_stable_and_unstable_draws(scale
     loops = [control.feedback(x * (LAG * controller).to_control()) for x in map(float, scales)]
     assert any(abs(loop.poles()).max() > 1 for loop in loops) == (gain > 8)
     for line, loop in zip(ax.lines[:-1], loops, strict=True):
+        assert ("red" in line.get_color()) == (abs(loop.poles()).max() > 1)
         expected = control.step_response(loop, line.get_xdata()).outputs
         np.testing.assert_allclose(line.get_ydata(), expected, rtol=1e-4, atol=1e-5)
 
@@ -165,6 +158,114 @@ def test_continuous_steps_around_an_unstable_plant_match_python_control(kind):
         expected = np.interp(line.get_xdata(), time, step.outputs)
         np.testing.assert_allclose(line.get_ydata()[5:], expected[5:], atol=2e-3)
         assert expected[-1] == pytest.approx(1, abs=0.05)  # long enough to settle
+
+
+def at(system, omega):
+    return system(np.exp(1j * omega * system.dt) if system.dt else 1j * omega)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_bode_and_nyquist_show_a_results_plant(name):
+    plant, truth, controller = CASES[name]()
+    result = SimpleNamespace(plant=plant, posterior=plant.gp)
+    gain, phase = plots.bode(result)
+    hz, decibels = drawn(gain, "mean").get_data()
+    expected = at(truth(0), 2 * np.pi * hz)
+    shown = 10 ** (decibels / 20) * np.exp(1j * np.radians(phase.lines[0].get_ydata()))
+    np.testing.assert_allclose(shown, expected, rtol=1e-6)
+    start = 0 if name == "closed_loop" else -180
+    assert phase.lines[0].get_ydata()[0] == pytest.approx(start, abs=10)
+    for x, is_inside in [(2.3, True), (2.6, False)]:
+        edge = 20 * np.log10(abs(at(truth(x), 2 * np.pi * hz[100])))
+        assert inside(gain.collections[0], hz[100], edge) == is_inside
+
+    x, y = drawn(plots.nyquist(result, controller), "mean").get_data()
+    loop = at(controller.to_control() * truth(0), np.array([0.1, 100]))
+    np.testing.assert_allclose((x + 1j * y)[[0, -1]], loop, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_steps_match_python_control_on_the_plant_without_its_cancelled_poles(name):
+    plant, truth, controller = CASES[name]()
+    ax = plots.step_responses(plant, controller, KEY, count=3)
+    assert ax.get_legend_handles_labels()[1] == ["3 draws", "mean plant", "reference"]
+    for line, x in zip(ax.lines, [*normals(KEY, 3), 0], strict=False):
+        time = line.get_xdata() if plant.dt else np.linspace(0, line.get_xdata()[-1], 4000)
+        step = control.step_response(control.feedback(controller.to_control() * truth(x)), time)
+        expected = np.interp(line.get_xdata(), time, step.outputs)
+        np.testing.assert_allclose(line.get_ydata()[20:], expected[20:], atol=2e-3, rtol=2e-3)
+
+
+def test_draws_that_grow_too_slowly_to_see_are_marked():
+    plant, truth, _ = CASES["unstable"]()
+    ax = plots.step_responses(plant, 1.0003, KEY, duration=1.0)
+    unstable = [control.feedback(1.0003 * truth(x)).poles().real > 0 for x in normals(KEY, 20)]
+    assert 3 < np.sum(unstable) < 17
+    assert ["red" in line.get_color() for line in ax.lines[:20]] == np.ravel(unstable).tolist()
+    assert drawn(ax, f"{np.sum(unstable)} unstable of 20")
+    ax = plots.step_responses(plant, 0.5, KEY, duration=1.0)
+    assert drawn(ax, "mean plant, unstable").get_ydata()[-1] > 1e4
+
+
+def test_the_risk_of_an_integrating_loop_is_that_of_its_gain():
+    plant, truth, controller = CASES["integrating"]()
+    hz, risk = drawn(plots.risk_by_frequency(plant, controller, gamma=0.5), "at this").get_data()
+    # |1 + g L| < 2 holds between the roots of a quadratic in the gain g = 1 + 0.05 X.
+    loop = at(controller.to_control() * truth(0), 2 * np.pi * hz)
+    half = np.sqrt(loop.real**2 + 3 * abs(loop) ** 2)
+    low, high = ((sign * half - loop.real) / abs(loop) ** 2 for sign in (-1, 1))
+    expected = scipy.stats.norm.cdf(high, 1, 0.05) - scipy.stats.norm.cdf(low, 1, 0.05)
+    telling = (expected > 1e-6) & (expected < 0.9)
+    assert telling.sum() > 10
+    np.testing.assert_allclose(risk[telling], expected[telling], rtol=1e-3)
+
+
+def test_the_gain_of_a_stable_uncertain_plant_has_a_risk():
+    plant = hgp.UncertainPlant(LAG, multiplicative=hgp.GP(0.01 * Level(), dt=DT))
+    gamma, risk = drawn(plots.risk_by_gain(plant, [1.1, 1.3]), "certified").get_data()
+    np.testing.assert_allclose(risk, scipy.stats.norm.sf(gamma, 1, 0.1), rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_plant_that_is_not_stable_has_no_risk_by_gain(name):
+    plant = CASES[name]().plant
+    with pytest.raises(ValueError, match=r"gain has no bound.*controller"):
+        plots.risk_by_gain(plant)
+    with pytest.raises(ValueError, match="gain has no bound"):
+        plots.risk_by_frequency(plant, gamma=2.0)
+
+
+def test_bode_of_a_matrix_under_feedback_shows_the_plant_and_not_the_closed_loop():
+    closed = measured(hgp.GP(1e-4 * Level(), 0.25, DT))
+    running = RunningController(np.ones((1, 2, 1)), np.ones((1, 1)), np.ones((1, 1)))
+    matrix = PlantMatrix(((closed,), (closed,)), running)
+    gain = plots.bode(matrix)[0]
+    np.testing.assert_allclose(drawn(gain, "mean").get_ydata(), 20 * np.log10(0.5))
+    # The entry is p / (1 - p - q), with slopes 3 and 1.
+    reach = 0.01 * np.sqrt(10 * scipy.stats.chi2.ppf(0.95, 2))
+    for share, is_inside in [(0.85, True), (1.15, False)]:
+        assert inside(gain.collections[0], 1, 20 * np.log10(0.5 + share * reach)) == is_inside
+    with pytest.raises(ValueError, match="only bode and frequency_response"):
+        plots.nyquist(matrix)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda gp: plots.bode(gp)[0],
+        plots.nyquist,
+        lambda gp: plots.risk_by_gain(gp, [2.0]),
+        lambda gp: plots.risk_by_frequency(gp, gamma=2.0),
+        lambda gp: plots.step_responses(gp, 1.0, KEY, duration=0.5),
+    ],
+)
+def test_every_plot_shows_doubts_and_warnings(scaled_lag, draw):
+    gp = measured(scaled_lag, ["disagreement"])
+    assert [x.get_text() for x in draw(gp).texts] == [
+        "Doubts void certificates on this model: disagreement"
+    ]
+    assert "1 warning" in draw(gp.overrule("disagreement")).texts[0].get_text()
+    assert not draw(measured(scaled_lag)).texts
 
 
 @pytest.mark.parametrize(

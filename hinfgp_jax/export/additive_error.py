@@ -20,6 +20,7 @@ from hinfgp_jax.loops import coprime
 from hinfgp_jax.loops.coprime import CoprimePlant, Roots
 from hinfgp_jax.loops.plant import Plant, fraction, proper
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import mean_at, replaced
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 from hinfgp_jax.systems.lti import LTI, Rational
 from hinfgp_jax.systems.timebase import bilinear, require_same_dt
@@ -54,10 +55,10 @@ def additive_error(
     z_poles = jnp.asarray(z * _INSIDE)
 
     def process(gain: "_Name", offset: AbstractSystem | None) -> GP:
-        kernel = Filtered(gp.kernel, _Term(plant, system, z_poles, gain))
-        return gp._replace(kernel=kernel, mean=offset)
+        kernel = Filtered(gp.kernel, _Term(plant, system, z_poles, gain, mean.has_known_poles))
+        return replaced(gp, kernel=kernel, mean=offset)
 
-    offset = None if system is None else _Term(plant, system, z_poles, "offset")
+    offset = None if system is None else _Term(plant, system, z_poles, "offset", False)
     denominator = None if mean.has_known_poles else process("denominator", None)
     return AdditiveError(process("numerator", offset), denominator)
 
@@ -73,10 +74,14 @@ class _Term(AbstractSystem):
     z_poles: Poles
     """Reflected into the circle, which keeps the width of their peaks."""
     name: _Name = eqx.field(static=True)
+    is_known: bool = eqx.field(static=True)
+    """Whether it is free of the GP's mean, which is then not compiled again."""
 
     def __call__(self, z: Point) -> Point:
         (a, b, _), (c, d, _) = fraction(self.plant, z)
-        f = self.plant.gp._mean_at(z)
+        if self.is_known:
+            return b / c
+        f = mean_at(self.plant.gp, z)
         bottom = c + d * f
         mean = (a + b * f) / bottom
         nominal = mean if self.nominal is None else self.nominal(z)
@@ -86,7 +91,9 @@ class _Term(AbstractSystem):
 
     def poles(self) -> Poles:
         mean = self.plant.gp.mean
-        return self.z_poles if mean is None else jnp.concatenate([self.z_poles, mean.poles()])
+        if mean is None or self.is_known:
+            return self.z_poles
+        return jnp.concatenate([self.z_poles, mean.poles()])
 
 
 class _StateSpace(AbstractSystem):
@@ -123,8 +130,9 @@ def _nominal(
         den = _with_slow_poles_moved(np.asarray(lti.den), mean, corner)
         system, poles = Rational(LTI(lti.num, den, dt), gp.omega_ref), np.roots(den)
     found = int(np.sum(coprime.margin(poles, dt) >= 0))
-    needed = len(mean.persistent_poles) - len(mean.slow_poles)
-    if found != needed:
+    most = len(mean.persistent_poles) - len(mean.slow_poles)
+    needed = most - len(mean.unfounded_poles)
+    if not needed <= found <= most:
         raise ValueError(
             f"nominal must be stable but for the plant's {needed} unstable poles, and it has "
             f"{found}; take it from state_space"

@@ -13,7 +13,8 @@ from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax._core.validation import checked_count, checked_positive
 from hinfgp_jax.export.responses import warped, warped_poles, whole_axis
 from hinfgp_jax.export.vector_fitting import RationalFit, fit_rational
-from hinfgp_jax.loops.coprime import CoprimePlant, Points, from_s
+from hinfgp_jax.kernels.interface import has_remainder
+from hinfgp_jax.loops.coprime import CoprimePlant, Points, from_s, mirrored, product
 from hinfgp_jax.loops.models import Result, SingleModel, single_model
 from hinfgp_jax.loops.plant import Plant, as_plant
 from hinfgp_jax.systems.timebase import describe_dt
@@ -126,11 +127,12 @@ def state_space(
     if order is not None and tolerance is not None:
         raise ValueError("give order or tolerance, not both")
     plant, dt = _mean_or_draw(as_plant(model), key), model.dt
-    fixed = warped_poles(plant.persistent_poles, dt)
+    unfounded = plant.unfounded_poles if key is None else plant.slow_poles[:0]
+    fixed = warped_poles(plant.persistent_poles[~np.isin(plant.persistent_poles, unfounded)], dt)
     if order is not None and order < len(fixed):
         raise ValueError(f"order must be at least {len(fixed)}, for the unstable and slow poles")
     # Joint draws of a kernel of infinite rank take the cube of their length.
-    stride = 2 if key is not None and plant.plant.gp.kernel._has_remainder else 8
+    stride = 2 if key is not None and has_remainder(plant.plant.gp.kernel) else 8
     omega = whole_axis(plant, stride * (_FITTED_POINTS - 1) + 1)
     s, points = 1j * warped(omega, dt), from_s(1j * omega, dt)
     draw = plant.gp_at(points)
@@ -139,6 +141,8 @@ def state_space(
     peak = np.max(abs(values) / growth) or 1.0
     deviation = np.maximum(plant.deviation(omega), 1e-10 * peak * growth)
     allowed = np.minimum(deviation * (1.0 if key is None else 0.5), growth * peak / 10)
+    reflection = product(points, unfounded) / product(points, mirrored(unfounded, dt))
+    allowed += abs(values * (reflection / reflection[-1] - 1))
     if tolerance is not None:
         least = np.max(abs(values - coprime) / growth)
         if checked_positive("tolerance", tolerance) <= least:
@@ -164,7 +168,7 @@ def _mean_or_draw(plant: Plant, key: PRNGKeyArray | None) -> CoprimePlant:
     if key is None:
         return CoprimePlant.mean(plant)
     draw = CoprimePlant(plant, lambda points: np.asarray(plant.gp.sample_at(key, points, 1)[0]))
-    if plant.gp.kernel._has_remainder and (plant.cancelled or not draw.has_known_poles):
+    if has_remainder(plant.gp.kernel) and (plant.cancelled or not draw.has_known_poles):
         raise ValueError("a draw of a plant with uncertain poles needs a kernel of finite rank")
     return draw
 

@@ -39,9 +39,10 @@ def error_weight(
     unstable poles as `nominal`. So a controller that stabilises `nominal` with `|W K S| < 1`
     stabilises `G`. The shape of `W` is fitted, and its scale is certified by `gain_bound`.
 
-    `W` is stable, but for the plant's integrators and other poles below the measured band, which it
-    shares. It takes these at their best guess: no additive weight covers every place that they may
-    have. `instability_bound` does, so check the final controller with it.
+    If the plant has poles below the measured band, or comes from closed-loop data, no additive
+    weight can cover it below that band. Then `|G - nominal| <= |W|` holds from the lowest measured
+    frequency up, and stability does not follow from it alone: check the controller with
+    `instability_bound`. `W` has those slow poles at their best guess, and is otherwise stable.
 
     Args:
         gp: A GP, a plant, or the result of `fit` or `identify`. One with a doubt is refused.
@@ -68,18 +69,20 @@ def error_weight(
     omega, slow = whole_axis(mean, _POINTS), mean.slow_poles
     corner = _flattening_corner(mean, omega, order)
     error, scale = additive_error(mean, nominal, corner), _WEIGHT_MARGIN
+    band = None
     if error.denominator is not None:
-        risk /= 2
-        change = float(gain_bound(error.denominator, risk))
+        risk, band = risk / 2, (mean.usual_band[0], math.inf)
+        omega = mean.grid((band[0], omega[-1]), _POINTS)
+        change = float(gain_bound(error.denominator, risk, band=band))
         if not change < 1:
             raise ValueError(
                 "no additive weight exists at this risk: the closed-loop data leave open whether "
-                "a pole of the plant is stable, as with an integrator. error_weight(plant.gp, "
-                "risk) covers the closed loop's response, of which the plant is a known fraction"
+                "a pole of the plant is stable. Measure more, or take error_weight(plant.gp, "
+                "risk), which covers the closed loop's response"
             )
         scale /= 1 - change
     shape = _shape(error.numerator, mean, omega, risk, order)
-    scale *= float(gain_bound(error.numerator * LTI(shape.den, shape.num, dt), risk))
+    scale *= float(gain_bound(error.numerator * LTI(shape.den, shape.num, dt), risk, band=band))
     if not math.isfinite(scale):
         raise ValueError("no weight could be certified for this model; try a lower order")
     if len(slow):

@@ -23,8 +23,10 @@ Function = Callable[[Points], Points]
 _UNDAMPED = 1e-7  # the damping ratio that rounding may give to a double root on the axis
 _ROUNDING = 1e-14  # of a sum of coefficients, over the sum of their sizes
 _BEYOND = 1e4  # how far past the GP's own features a zero of the denominator is sought
+_FLAT, _SHOWN = 100, 10  # how far past a corner a response is constant, and worth showing
 _GRID, _STARTS = 8192, 64
 _NEWTON_STEPS, _NEWTON_TOLERANCE, _DIFFERENCE = 80, 1e-5, 1e-4
+_SIGNIFICANT = 3.0  # standard deviations
 _STRIDE = 0.7  # of the distance to the axis, so that no step leaves the GP's domain
 
 
@@ -95,6 +97,21 @@ class CoprimePlant:
         return _symmetric(found[len(self._common_zeros) :])
 
     @property
+    def unfounded_poles(self) -> Roots:
+        """Unstable ones below the band, which closed-loop data could as well make stable."""
+        if self.has_known_poles:
+            return self.known_roots[:0]
+        poles, dt = self.persistent_poles, self.plant.dt
+        poles = poles[abs(to_s(poles, dt)) < self.usual_band[0]]
+        if not len(poles):
+            return poles
+        omega = abs(to_s(poles, dt).imag)
+        points = from_s(1j * omega, dt)
+        slope = abs(np.polyval(self.coefficients[1, 1], points))
+        spread = slope * np.sqrt(np.asarray(self.plant.gp.variance(omega)))
+        return poles[abs(self._at(points)[1]) < _SIGNIFICANT * spread]
+
+    @property
     def slow_poles(self) -> Roots:
         """The known poles that are undamped or below the band, integrators among them."""
         poles = self._known_poles if self.has_known_poles else self.known_roots[:0]
@@ -123,17 +140,16 @@ class CoprimePlant:
     def usual_band(self) -> Band:
         """The measured band, or for a prior one that also shows the known part's corners."""
         band = usual_band(self.plant.gp)
-        return (
-            band if self.plant.band is not None else widened(band, self.corners, 10, self.plant.dt)
-        )
+        corners = self.corners if self.plant.band is None else self.corners[:0]
+        return widened(band, corners, _SHOWN, self.plant.dt)
 
     @property
     def whole_band(self) -> Band:
         """Beyond it the plant is constant, but for its `slow_poles`."""
         band, dt = whole_band(self.plant.gp), self.plant.dt
         if not self.has_known_poles:
-            return widened(band, np.append(self.corners, band[0] / _BEYOND * 100), 100, dt)
-        return widened(band, self.corners[self.corners > self.usual_band[0] / _BEYOND], 100, dt)
+            return widened((band[0] / _BEYOND, band[1]), self.corners, _FLAT, dt)
+        return widened(band, self.corners[self.corners > self.usual_band[0] / _BEYOND], _FLAT, dt)
 
     def grid(self, band: Band, count: int, poles: ArrayLike = ()) -> Float[np.ndarray, " count"]:
         """It crowds around the plant's resonances, and around further `poles` in `s`."""

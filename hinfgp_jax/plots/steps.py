@@ -12,6 +12,7 @@ import scipy.signal
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
 from hinfgp_jax._core.validation import checked_count, checked_positive
+from hinfgp_jax.kernels.interface import has_remainder
 from hinfgp_jax.loops import coprime
 from hinfgp_jax.loops.coprime import CoprimePlant, Points
 from hinfgp_jax.loops.loop import Loop, close_loop
@@ -58,7 +59,7 @@ def step_responses(
     """
     model, count = single_model(plant, "plant"), checked_count("count", count)
     loop, dt = close_loop(model, controller), model.dt
-    is_finite = not loop.gp.kernel._has_remainder
+    is_finite = not has_remainder(loop.gp.kernel)
     if loop.plant.cancelled and not is_finite:
         raise ValueError("a plant with cancelled poles needs a kernel of finite rank")
     most = _MOST_STEPS if is_finite else _MOST_STEPS_AT_INFINITE_RANK

@@ -3,6 +3,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.signal
+from known_plants import BAND, CASES, measured, normals
 
 import hinfgp_jax as hgp
 from hinfgp_jax import export, kernels
@@ -136,6 +137,70 @@ def test_the_weight_covers_the_reduction_error_over_seven_decades(wide):
     weight = export.error_weight(wide, 0.05, order=5, nominal=model)
     errors = wide.sample(KEY, DECADES, 4000) - at(model.to_control(), DECADES)[None]
     check_weight(weight, errors, DECADES, 0.05)
+
+
+@pytest.mark.parametrize("key", [None, KEY], ids=["mean", "draw"])
+@pytest.mark.parametrize("name", CASES)
+def test_a_plant_is_exported_with_its_true_poles_and_no_others(name, key):
+    plant, truth, _ = CASES[name]()
+    truth, omega = truth(0 if key is None else normals(key, 1)[0]), np.geomspace(*BAND, 50)
+    model = export.state_space(plant, tolerance=1e-4, key=key)
+    poles = np.sort(model.to_control().poles())
+    np.testing.assert_allclose(poles, np.sort(truth.poles()), rtol=1e-4, atol=1e-7)
+    assert np.sum(poles == bool(plant.dt)) == 2 * ("integrating" in name)
+    np.testing.assert_allclose(at(model.to_control(), omega), at(truth, omega), rtol=1e-4)
+    assert model.error <= 1e-4
+    frd = export.frequency_response(plant, omega, key=key)
+    np.testing.assert_allclose(frd.frdata[0, 0], at(truth, omega), rtol=1e-4)
+
+
+def test_undamped_and_unstable_pairs_of_a_nominal_are_kept():
+    poles = np.array([-3, -2j, 2j, 0.5 - 1j, 0.5 + 1j])
+    nominal = hgp.LTI([1, 2], np.poly(poles).real, 0)
+    model = export.state_space(hgp.UncertainPlant(nominal, multiplicative=hgp.GP(QUIET, dt=0)))
+    assert np.poly(model.A) == pytest.approx(np.poly(poles), abs=1e-6)
+    omega = np.geomspace(0.01, 30, 50)
+    np.testing.assert_allclose(at(model.to_control(), omega), nominal.response(omega), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name == "integrating" else pytest.param(name, marks=pytest.mark.long)
+        for name in CASES
+    ],
+)
+def test_the_weight_covers_the_draws_of_a_plant(name):
+    plant, omega = CASES[name]().plant, np.geomspace(BAND[0], 300, 300)
+    model = export.state_space(plant)
+    weight = export.error_weight(plant, 0.05, order=2, nominal=model).to_control()
+    errors = plant.sample(KEY, omega, 8000) - at(model.to_control(), omega)[None]
+    failed = np.mean(np.max(abs(errors / at(weight, omega)), axis=1) > 1)
+    assert 0.002 < failed < 0.05 + 3 * np.sqrt(0.05 / 8000)
+    margins = abs(weight.poles()) - 1 if plant.dt else weight.poles().real
+    assert np.sum(margins > -1e-5) == 2 * ("integrating" in name)
+
+
+@pytest.mark.parametrize(
+    ("name", "call", "message"),
+    [
+        ("integrating", lambda x: export.state_space(x, 1), "at least 2"),
+        ("integrating", lambda x: export.frequency_response(x, [0.0, 1.0]), "pole at omega = 0"),
+        ("integrating", lambda x: export.error_weight(x, 0.1, nominal=1.0), "plant's slow poles"),
+        ("unstable", lambda x: export.error_weight(x, 0.1, nominal=1.0), "1 unstable poles"),
+        ("unstable", lambda x: export.state_space(x, tolerance=1e-12, key=KEY), "must be above"),
+    ],
+)
+def test_what_a_plant_cannot_give_is_refused(name, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(CASES[name]().plant)
+
+
+def test_a_doubt_refuses_a_weight_and_stays_on_a_reduced_model(resonant):
+    doubtful = measured(resonant, ["disagreement"])
+    with pytest.raises(ValueError, match=r'"disagreement".*Identify each by itself'):
+        export.error_weight(doubtful, 0.01)
+    assert "doubts: disagreement" in repr(export.state_space(doubtful))
 
 
 @pytest.mark.parametrize(
