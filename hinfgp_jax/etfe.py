@@ -7,7 +7,6 @@ frequencies. An estimate leaves those out. Under `jit` shapes are fixed, so they
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from scipy.signal import get_window
 from hinfgp_jax._core.validation import checked, checked_count, checked_positive, is_traced
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.systems.timebase import checked_omega
+from hinfgp_jax.systems.types import Reals
 
 __all__ = ["blackman_tukey", "dft_ratio", "filter_bank", "welch"]
 
@@ -27,7 +27,12 @@ _LEAST_WINDOW = 8
 
 
 def filter_bank(
-    data: TimeData, omega: Any, *, taps: int | None = None, width: float = 0.25, floor: float = 1e-4
+    data: TimeData,
+    omega: Reals,
+    *,
+    taps: int | None = None,
+    width: float = 0.25,
+    floor: float = 1e-4,
 ) -> FrequencyData:
     """The ratio of output to input behind a bank of Gaussian-windowed DFT filters.
 
@@ -37,9 +42,12 @@ def filter_bank(
     Args:
         data: A record of one input and one output.
         omega: The filters' frequencies in rad/s. An unexcited one is an error.
-        taps: The filters' length: by default 1000, or the whole of a shorter record.
+        taps: The filters' length in samples: by default 1000, or the whole of a shorter record.
         width: The window's standard deviation, as a fraction of `taps`.
         floor: The least relative input power that counts as excitation.
+
+    Returns:
+        The response at `omega`, with the record's `dt`.
     """
     u, y = _centered_signals(data)
     taps = _checked_length("taps", min(1000, len(u)) if taps is None else taps, most=len(u))
@@ -67,6 +75,13 @@ def dft_ratio(data: TimeData, *, floor: float = 1e-4) -> FrequencyData:
 
     If `data.period` is set, the periods are averaged and there is no leakage. Four periods or more
     give a variance.
+
+    Args:
+        data: A record of one input and one output.
+        floor: The least relative input power that counts as excitation.
+
+    Returns:
+        The response at the excited DFT lines, in rad/s, of one period or of the whole record.
     """
     u, y = _centered_signals(data)
     length = data.period or len(u)
@@ -92,6 +107,15 @@ def welch(data: TimeData, *, segment: int | None = None, floor: float = 1e-4) ->
         data: A record of one input and one output.
         segment: Samples per window: by default an eighth of the record. Four windows must fit.
         floor: The least relative input power that counts as excitation.
+
+    Returns:
+        The response at the excited DFT lines of a segment, in rad/s.
+
+    Example:
+        >>> u = np.random.default_rng(0).normal(size=1024)
+        >>> estimate = hgp.etfe.welch(hgp.TimeData(u, 2 * u, dt=0.01), segment=64)
+        >>> len(estimate.omega), round(float(abs(estimate.response).mean()), 6)
+        (32, 2.0)
     """
     u, y = _centered_signals(data)
     segment = max(len(u) // 8, _LEAST_WINDOW) if segment is None else segment
@@ -112,6 +136,9 @@ def blackman_tukey(
         lags: The lag at which the window reaches zero, and the number of frequencies: by default
             a sixteenth of the record, and at most a quarter.
         floor: The least relative input power that counts as excitation.
+
+    Returns:
+        The response at the excited ones among `lags` even steps up to Nyquist, in rad/s.
     """
     u, y = _centered_signals(data)
     samples = len(u)

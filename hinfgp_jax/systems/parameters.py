@@ -1,27 +1,48 @@
 """Hyperparameters that stay in range under any gradient step."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from hinfgp_jax._core.validation import checked_scalar
+from hinfgp_jax.systems.types import Scalar
 
 # Past these, a sigmoid rounds to its limits and the square of an exponential leaves float64.
 _LOGIT_LIMIT = 36.0
 _LOG_LIMIT = 300.0
 
 
-class _Fixed(eqx.Module):
-    value: Any
+Tree = TypeVar("Tree")
 
 
-def fixed(value: Any) -> Any:
-    """Marks a hyperparameter that `fit` must leave alone: `Geometric(fixed(0.5))`."""
-    return _Fixed(value)
+class Fixed(eqx.Module):
+    """What `fixed` returns."""
+
+    value: Scalar
+
+
+Hyperparameter = Scalar | Fixed
+"""A starting value, or `fixed(value)`."""
+
+
+def fixed(value: Scalar) -> Fixed:
+    """Marks a hyperparameter that `fit` or `tune` must leave alone.
+
+    Args:
+        value: The value to keep, in the hyperparameter's own units.
+
+    Returns:
+        A marker to give to a kernel or controller in place of the number.
+
+    Example:
+        >>> hgp.kernels.Geometric(hgp.fixed(0.5))
+        Geometric(alpha=fixed(0.5), sigma=1)
+    """
+    return Fixed(value)
 
 
 class Parameter(eqx.Module):
@@ -43,7 +64,7 @@ class Parameter(eqx.Module):
 
     def __init__(
         self,
-        value: Any,
+        value: Hyperparameter,
         low: float = -math.inf,
         high: float = math.inf,
         *,
@@ -54,8 +75,8 @@ class Parameter(eqx.Module):
             raise ValueError(f"low must be below high, and finite if high is; got {low}, {high}")
         self.low, self.high = float(low), float(high)
         self.closed = closed and math.isfinite(high)
-        self.frozen = isinstance(value, _Fixed)
-        value = value.value if self.frozen else value
+        self.frozen = isinstance(value, Fixed)
+        value = value.value if isinstance(value, Fixed) else value
         if math.isinf(low):
             self.raw = checked_scalar(name, value)
         elif math.isinf(high):
@@ -72,6 +93,7 @@ class Parameter(eqx.Module):
 
     @property
     def value(self) -> Float[Array, ""]:
+        """The number, within its limits."""
         low, width = self.low, self.high - self.low
         if math.isinf(low):
             return self.raw
@@ -97,11 +119,17 @@ def _is_parameter(node: Any) -> bool:
     return isinstance(node, Parameter)
 
 
-def partition(tree: Any) -> tuple[Any, Any]:
+def partition(tree: Tree) -> tuple[Tree, Tree]:
     """Splits a tree into its free `Parameter`s and the rest; `equinox.combine` joins them.
 
     Give only the first part to an optimiser: weight decay would move a frozen leaf even though
     its gradient is zero.
+
+    Args:
+        tree: A kernel, GP, controller or any other pytree.
+
+    Returns:
+        Two trees shaped like it, each with `None` where the other has a leaf.
     """
     free = jax.tree.map(
         lambda node: _is_parameter(node) and not node.frozen, tree, is_leaf=_is_parameter
@@ -109,8 +137,15 @@ def partition(tree: Any) -> tuple[Any, Any]:
     return eqx.partition(tree, free)
 
 
-def hyperparameters(tree: Any) -> dict[str, Float[Array, ""]]:
-    """The value of every `Parameter` in a kernel, GP or controller, by its path."""
+def hyperparameters(tree: PyTree) -> dict[str, Float[Array, ""]]:
+    """The value of every `Parameter` in a kernel, GP or controller, by its path.
+
+    Args:
+        tree: A kernel, GP, controller or any other pytree.
+
+    Returns:
+        Values under names such as `"kernel.alpha"`, fixed ones included.
+    """
     return {
         jax.tree_util.keystr(path).replace("._", ".").lstrip("."): node.value
         for path, node in jax.tree.leaves_with_path(tree, is_leaf=_is_parameter)
