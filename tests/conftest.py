@@ -1,18 +1,40 @@
+"""Float64, the two tiers, and settings that save compilation, which is most of the suite's time."""
+
 import os
 from pathlib import Path
+
+# Workers already fill the cores, and BLAS threads that wait for one spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 
+# These start first, so that no worker is left alone with one at the end.
+SLOWEST_FIRST = ["test_notebooks", "tuning/", "loops/", "certificates/", "identification/"]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the tests marked long")
+
 
 def pytest_configure(config):
-    # Compilation is most of the suite's time, and many tests compile the same programs.
     cache = str(config.rootpath / ".pytest_cache" / "jax")
     jax.config.update(
         "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
     )
+    # A file's tests share fixtures and compiled programs, so one worker takes them all.
+    if getattr(config.option, "dist", None) == "load":
+        config.option.dist, config.option.loadscopereorder = "loadfile", False
+
+
+def pytest_collection_modifyitems(config, items):
+    # A long test also runs when it is asked for by name or by its mark.
+    if not (config.option.long or config.option.markexpr or any("::" in x for x in config.args)):
+        config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("long")])
+        items[:] = [x for x in items if not x.get_closest_marker("long")]
+    items.sort(key=lambda item: [name not in item.nodeid.split("::")[0] for name in SLOWEST_FIRST])
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -12,7 +12,12 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page == PAGES[0] else pytest.mark.long)
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
