@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+EPS = 2.0**-52
+
 
 def reciprocal(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """`1 / z`, for `|z|` between 1e-150 and 1e150."""

@@ -1,50 +1,174 @@
-"""`jit` with options that halve XLA's compile time on a CPU, at no cost in run time."""
+"""Compilation, which is most of the time that a user waits.
+
+A search is written once, as a `driver` that calls `jit` functions. Under a JAX transformation it
+all becomes one program. In a plain call the driver runs on the host, in NumPy, and only those
+functions are compiled; each sees so little that one compilation serves many callers.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
+
+from hinfgp_jax._core import program_cache
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-LEAN = ("xla_cpu_use_fusion_emitters", False)
+# Where XLA still has it, this halves the compile time on a CPU.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
+
+
+def on_host() -> bool:
+    """Whether no JAX transformation is under way, so that every value is concrete."""
+    return bool(get_opaque_trace_state() == _untraced_state())
+
+
+def array_module() -> ModuleType:
+    """What a driver computes with."""
+    return np if on_host() else jnp
 
 
 def jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`equinox.filter_jit`. Options are legal on an outermost `jit` only, so others go without."""
+    """As `equinox.filter_jit`: arrays are traced, and everything else is static."""
     nested = eqx.filter_jit(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (with_options(function, LEAN) if _is_outermost() else nested)(*args, **kwargs)
+        if not on_host():
+            return nested(*args, **kwargs)
+        return _run(function, _split(()), _split((args, kwargs)), lambda arrays: arrays)
 
     return call
 
 
+def bind(function: Callable[..., T], *fixed: Any) -> Callable[..., T]:
+    """`function`, compiled, with its first arguments given once for many calls.
+
+    On the host it returns NumPy arrays. Under a transformation it is traced in place.
+    """
+    if not on_host():
+        return functools.partial(function, *fixed)
+    first = _split(fixed)
+    return lambda *args: _run(function, first, _split((args, {})), _to_numpy)
+
+
+def driver(function: Callable[P, T]) -> Callable[P, T]:
+    """Runs `function` as it stands on the host, and compiles it whole under a transformation."""
+    nested = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not on_host():
+            return nested(*args, **kwargs)
+        with np.errstate(all="ignore"):  # as in XLA; drivers turn NaN into a refusal
+            return function(*args, **kwargs)
+
+    return call
+
+
+def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    if not on_host():
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def stop_gradient(tree: Any) -> Any:
+    """`jax.lax.stop_gradient` for trees that also hold functions."""
+    if on_host():
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def updated(array: Any, index: Any, values: Any) -> Any:
+    """`array.at[index].set(values)`, for NumPy's arrays too."""
+    if not on_host():
+        return array.at[index].set(values)
+    array = array.copy()
+    array[index] = values
+    return array
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    """What is left of a tree without its arrays."""
+
+    structure: Any
+    leaves: tuple[Hashable, ...]
+
+    def filled(self, arrays: list[Any]) -> Any:
+        remaining = iter(arrays)
+        return self.structure.unflatten([next(remaining) if x is None else x for x in self.leaves])
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.structure, self.leaves))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return _Static, (self.structure, self.leaves)  # hashes differ between processes
+
+
+_Split = tuple[_Static, list[Any]]
+
+
+def _split(tree: Any) -> _Split:
+    leaves, structure = jax.tree.flatten(tree)
+    static = tuple(None if isinstance(x, _ARRAYS) else x for x in leaves)
+    return _interned(_Static(structure, static)), [x for x in leaves if isinstance(x, _ARRAYS)]
+
+
+@functools.lru_cache(maxsize=1024)
+def _interned(static: _Static) -> _Static:
+    """Later lookups then succeed by identity, without comparing whole trees."""
+    return static
+
+
+def _run(function: Callable[..., T], first: _Split, rest: _Split, convert: Callable) -> T:
+    static, arrays = _program(function, first[0], rest[0])(first[1], rest[1])
+    return static.filled(convert(arrays))
+
+
+def _to_numpy(arrays: list[jax.Array]) -> list[np.ndarray]:
+    return [np.asarray(x) for x in arrays]
+
+
+@functools.lru_cache(maxsize=1024)
+def _program(function: Callable[..., Any], first: _Static, rest: _Static) -> Callable[..., _Split]:
+    def flat(first_arrays: list[Any], rest_arrays: list[Any]) -> _Split:
+        args, kwargs = rest.filled(rest_arrays)
+        return _split(function(*first.filled(first_arrays), *args, **kwargs))
+
+    flat.__name__ = getattr(function, "__name__", "function")
+    compiled = jax.jit(flat, compiler_options=_known_options())
+    return program_cache.kept(compiled, (function, first, rest))
+
+
 @functools.cache
-def with_options(function: Callable[..., Any], *options: tuple[str, Any]) -> Any:
-    return eqx.filter_jit(function, compiler_options=known_options(*options))  # type: ignore[call-overload]
-
-
-def known_options(*options: tuple[str, Any]) -> dict[str, Any]:
-    return dict(filter(_is_known, options))
-
-
-@functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _known_options() -> dict[str, Any]:
     """XLA retires options without notice."""
     try:
-        jax.jit(lambda: 0).lower().compile(dict([option]))
+        jax.jit(lambda: 0).lower().compile(_OPTIONS)
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return {}
+    return _OPTIONS
 
 
-def _is_outermost() -> bool:
+@functools.cache
+def _untraced_state() -> Any:
     with jax.core.eval_context():
-        outermost = get_opaque_trace_state()
-    return bool(get_opaque_trace_state() == outermost)
+        return get_opaque_trace_state()

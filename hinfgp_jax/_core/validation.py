@@ -52,7 +52,7 @@ def checked(
     _raise_at_first(name, array, np.isfinite(array), "finite (no NaN or infinity)")
     _raise_at_first(name, array, holds(array), requirement)
     with jax.ensure_compile_time_eval():  # a constant stays checkable inside jit
-        return jnp.asarray(array)
+        return jax.device_put(array)  # unlike jnp.asarray, it compiles nothing for a new shape
 
 
 def checked_scalar(

@@ -1,15 +1,13 @@
 """Certificates for one process: its peak gain, and any integral quadratic constraint."""
 
+from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.compiling import array_module, driver, stop_gradient
 from hinfgp_jax._core.validation import checked_positive, checked_probability
-from hinfgp_jax.certificates.quadrature.gradients import stop_gradient
 from hinfgp_jax.certificates.quadrature.integrator import (
     DEFAULT_PANELS,
     DEFAULT_RTOL,
@@ -17,7 +15,7 @@ from hinfgp_jax.certificates.quadrature.integrator import (
     integrate,
     with_retry,
 )
-from hinfgp_jax.certificates.quadrature.levels import least_level
+from hinfgp_jax.certificates.quadrature.levels import LEAST_GUESS, least_level
 from hinfgp_jax.certificates.regions.base import Scalar
 from hinfgp_jax.certificates.regions.constraints import (
     GainLimit,
@@ -26,10 +24,10 @@ from hinfgp_jax.certificates.regions.constraints import (
     checked_gp,
 )
 from hinfgp_jax.certificates.regions.quadric import QuadricRegion
-from hinfgp_jax.certificates.result import Certificate
+from hinfgp_jax.certificates.result import Bound, Certificate
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import mean_at, variance_at
-from hinfgp_jax.systems.timebase import on_circle
+from hinfgp_jax.process.moments import NODES_PER_STEP, moments_of, remembering
+from hinfgp_jax.process.standard import standard_form
 
 
 def excursion_bound(
@@ -84,32 +82,33 @@ def gain_bound(
 
     It is infinite if no level can be certified; `excursion_bound` then says why.
     """
-    region = band_region(checked_gp(gp), GainLimit(jnp.ones(())), band)
+    region = band_region(checked_gp(gp), GainLimit(np.ones(())), band)
     risk = checked_probability("risk", risk)
     return with_retry(
         lambda accuracy: _least_gain(region, risk, accuracy), Accuracy(rtol, max_panels)
     )
 
 
-@jit
+@driver
 def _certify(region: QuadricRegion, accuracy: Accuracy) -> tuple[Certificate, Array]:
-    if (
-        not region.gp.dt
-        and region.last_angle is None
-        and not isinstance(region.constraint, GainLimit)
-    ):
+    gp = region.gp
+    if isinstance(region.constraint, GainLimit):
+        region = standard_form(region)
+    elif not gp.dt and region.last_angle is None:
         region = region.short_of_pinned_end()
-    bound = integrate(region, accuracy)
-    return bound.certificate(region.gp), bound.status
+    # Other constraints read the time base, but the moments never do.
+    bound = integrate(region, accuracy, moments_of(standard_form(region.gp)))
+    return bound.certificate(gp), bound.status
 
 
-@jit
+@driver
 def _least_gain(region: QuadricRegion, risk: Scalar, accuracy: Accuracy) -> tuple[Scalar, Array]:
-    gp, (first, last) = stop_gradient((region.gp, region.edges()))
-    z = on_circle(jnp.linspace(first, last, 64))
-    sizes = jax.vmap(lambda z: abs(mean_at(gp, z)) + 2 * jnp.sqrt(variance_at(gp, z)))(z)
+    xp, region = array_module(), standard_form(region)
+    moments = remembering(moments_of(region.gp))
+    mean, covariance, _ = stop_gradient(moments(xp.linspace(*region.edges(), NODES_PER_STEP)))
+    sizes = abs(mean[:, 0]) + 2 * xp.sqrt(abs(covariance[:, 0, 0] + covariance[:, 1, 1]))
 
-    def bound_at(gamma: Scalar) -> Any:
-        return integrate(eqx.tree_at(lambda x: x.constraint, region, GainLimit(gamma)), accuracy)
+    def bound_at(gamma: Scalar) -> Bound:
+        return integrate(replace(region, constraint=GainLimit(gamma)), accuracy, moments)
 
-    return least_level(bound_at, risk, jnp.max(sizes) + 1e-60 + 0 * risk)
+    return least_level(bound_at, risk, xp.max(sizes) + LEAST_GUESS + 0 * xp.asarray(risk))

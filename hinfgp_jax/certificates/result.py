@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from hinfgp_jax._core.compiling import array_module, on_host, stop_gradient
 from hinfgp_jax._core.validation import is_traced
 from hinfgp_jax.process.caveats import DOUBTS
 from hinfgp_jax.process.gp import GP
@@ -108,12 +108,13 @@ _MESSAGES = {
 
 def doubt_status(gp: GP, edges: Float[Array, " 2"]) -> Int[Array, ""]:
     """What the model's doubts say of a claim between two angles."""
+    xp = array_module()
     if gp.caveats is None or gp.band is None:
-        return jnp.array(Status.OK.value)
-    low, high = to_angle(gp.band * _BAND_ROUNDING, gp.dt, gp.omega_ref)
-    matters = jnp.ones(len(DOUBTS), bool).at[:2].set([edges[1] > high, edges[0] < low])
-    statuses = Status.RISING_AT_HIGH_EDGE.value + jnp.arange(len(DOUBTS))
-    return jnp.max(jnp.where(gp.caveats.flags & matters, statuses, Status.OK.value))
+        return xp.array(Status.OK.value)
+    low, high = to_angle(xp.asarray(gp.band) * _BAND_ROUNDING, gp.dt, gp.omega_ref)
+    matters = xp.array([edges[1] > high, edges[0] < low] + [True] * (len(DOUBTS) - 2))
+    statuses = Status.RISING_AT_HIGH_EDGE.value + np.arange(len(DOUBTS))
+    return xp.max(xp.where(xp.asarray(gp.caveats.flags) & matters, statuses, Status.OK.value))
 
 
 class Certificate(eqx.Module):
@@ -163,7 +164,7 @@ class Certificate(eqx.Module):
 
 
 class Bound(NamedTuple):
-    """A certificate in logarithms, before anything is clipped or refused."""
+    """A certificate in logarithms, before anything is clipped or refused. It is for drivers."""
 
     log_start: Float[Array, ""]
     log_crossings: Float[Array, ""]
@@ -176,48 +177,51 @@ class Bound(NamedTuple):
 
     @property
     def log_total(self) -> Float[Array, ""]:
-        return jnp.logaddexp(self.log_start, self.log_crossings)
+        return array_module().logaddexp(self.log_start, self.log_crossings)
 
     @property
     def log_claim(self) -> Float[Array, ""]:
-        return jnp.maximum(jnp.logaddexp(self.log_total, self.log_error), self.log_pointwise)
+        xp = array_module()
+        return xp.maximum(xp.logaddexp(self.log_total, self.log_error), self.log_pointwise)
 
     def refused_if(self, condition: ArrayLike, status: Status) -> "Bound":
         """Overrides any earlier status, so apply the most telling reason last."""
-        return self._replace(status=jnp.where(condition, status.value, self.status))
+        return self._replace(status=array_module().where(condition, status.value, self.status))
 
     def union(self, other: "Bound") -> "Bound":
         """The bound on either failure."""
+        xp = array_module()
         larger = jax.tree.map(
-            lambda own, others: jnp.where(self.log_total >= other.log_total, own, others),
+            lambda own, others: xp.where(self.log_total >= other.log_total, own, others),
             self,
             other,
         )
         return larger._replace(
-            log_start=jnp.logaddexp(self.log_start, other.log_start),
-            log_crossings=jnp.logaddexp(self.log_crossings, other.log_crossings),
-            log_error=jnp.logaddexp(self.log_error, other.log_error),
-            margin=jnp.minimum(self.margin, other.margin),
-            status=jnp.maximum(self.status, other.status),
+            log_start=xp.logaddexp(self.log_start, other.log_start),
+            log_crossings=xp.logaddexp(self.log_crossings, other.log_crossings),
+            log_error=xp.logaddexp(self.log_error, other.log_error),
+            margin=xp.minimum(self.margin, other.margin),
+            status=xp.maximum(self.status, other.status),
         )
 
     def certificate(self, gp: GP) -> Certificate:
-        ok = self.status == Status.OK.value
+        xp, ok = array_module(), self.status == Status.OK.value
 
         def or_at_least(floor: float, value: Array) -> Array:
-            refused = jnp.maximum(jnp.nan_to_num(jax.lax.stop_gradient(value), nan=floor), floor)
-            return jnp.where(ok, value, refused)
+            refused = xp.maximum(xp.nan_to_num(stop_gradient(value), nan=floor), floor)
+            return xp.where(ok, value, refused)
 
-        angle = jnp.nan_to_num(self.critical_angle)
-        omega = jax.lax.stop_gradient(to_omega(angle, gp.dt, gp.omega_ref))
-        low, high = (0, jnp.inf) if gp.band is None else gp.band * _BAND_ROUNDING
-        return Certificate(
-            probability=jnp.where(ok, jnp.exp(jnp.clip(self.log_claim, LOG_TINY, 0)), 1.0),
+        angle = xp.nan_to_num(self.critical_angle)
+        omega = stop_gradient(to_omega(angle, gp.dt, gp.omega_ref))
+        low, high = (0, xp.inf) if gp.band is None else xp.asarray(gp.band) * _BAND_ROUNDING
+        certificate = Certificate(
+            probability=xp.where(ok, xp.exp(xp.clip(self.log_claim, LOG_TINY, 0)), 1.0),
             log_bound=or_at_least(0.0, self.log_total),
-            start=jnp.where(ok, jnp.exp(self.log_start), 1.0),
-            expected_crossings=or_at_least(1.0, jnp.exp(self.log_crossings)),
-            error=or_at_least(1.0, jnp.exp(self.log_error)),
+            start=xp.where(ok, xp.exp(self.log_start), 1.0),
+            expected_crossings=or_at_least(1.0, xp.exp(self.log_crossings)),
+            error=or_at_least(1.0, xp.exp(self.log_error)),
             critical_frequency=omega,
             extrapolated=(omega < low) | (omega > high),
             status=self.status,
         )
+        return jax.device_put(certificate) if on_host() else certificate

@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     escape_unprintable_output()
     args = parse(argv)
     try:
-        configure_jax()
+        configure_jax(own_process=argv is None)
         command = importlib.import_module(f"hinfgp_jax.cli.{args.command}")
         with collected_notes() as notes:
             report = command.run(args)

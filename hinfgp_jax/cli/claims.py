@@ -3,14 +3,10 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
-
 from hinfgp_jax.certificates.bounds import excursion_bound, gain_bound
 from hinfgp_jax.certificates.result import Certificate
 from hinfgp_jax.cli import report
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import replaced
-from hinfgp_jax.systems.base import Gain, Series
 
 Facts = dict[str, Any]
 
@@ -43,10 +39,7 @@ def verdict(claim: str, facts: Facts, risk: float) -> str:
 def gain_facts(gp: GP, risk: float, band: Any = None) -> dict[str, Facts]:
     """The gains that the system and the model's error each stay below, except with `risk`."""
     facts = {}
-    for name, share in zip(_SUBJECTS, (1.0, 0.0), strict=True):
-        # Unlike gp and gp.centered(), these two have one structure, and so compile once.
-        mean = None if gp.mean is None else Series(Gain(jnp.array(share)), gp.mean)
-        process = replaced(gp, mean=mean)
+    for name, process in zip(_SUBJECTS, (gp, gp.centered()), strict=True):
         found = _least_gain(process, risk, band)
         doubtful = found["extrapolated"] or found["gain"] is None
         has_band = band is None and gp.band is not None and gp.band[0] < gp.band[1]
@@ -76,9 +69,8 @@ def gains_text(gains: dict[str, Facts], risk: float, scope: str = "at every freq
 def _least_gain(gp: GP, risk: float, band: Any) -> Facts:
     least = sizes(gain_bound(gp, risk, band=band))
     facts = certificate_facts(excursion_bound(gp, least["gain"] or 1.0, band=band), gp)
-    # The two are compiled apart, so they agree only to the quadrature's accuracy.
-    if least["gain"] and facts["probability"] <= 1.001 * risk and not facts["reason"]:
-        return least | facts | {"probability": min(facts["probability"], risk)}
+    if least["gain"] and facts["probability"] <= risk and not facts["reason"]:
+        return least | facts
     reason = facts["reason"] or "No gain can be certified at so small a risk."
     unknown = dict.fromkeys(["gain", "gain_db", "critical_frequency_hz"])
     return unknown | {"probability": 1.0, "extrapolated": False, "reason": reason}

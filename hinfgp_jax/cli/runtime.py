@@ -15,8 +15,11 @@ def escape_unprintable_output() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def configure_jax() -> None:
+def configure_jax(own_process: bool = False) -> None:
+    """In a process of its own, the command traces nobody else's code, and so can cache more."""
     import jax
+
+    from hinfgp_jax._core.program_cache import keep_programs_in
 
     jax.config.update("jax_enable_x64", True)
     if not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
@@ -26,6 +29,7 @@ def configure_jax() -> None:
         # The cache holds programs, so nobody else may write to it.
         Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
+        keep_programs_in(Path(folder) / "programs" if own_process else None)
     except (OSError, RuntimeError) as error:
         print(f"hinfgp: running without a compilation cache ({error})", file=sys.stderr)
         jax.config.update("jax_enable_compilation_cache", False)

@@ -6,6 +6,7 @@ own kernels, in any folder, override the methods behind them.
 
 from jaxtyping import Array, Float
 
+from hinfgp_jax._core.arithmetic import EPS
 from hinfgp_jax.kernels.base import AbstractKernel, Expansion
 from hinfgp_jax.systems.base import Point
 
@@ -35,3 +36,8 @@ def complementary_at(kernel: AbstractKernel, z: Point, w: Point) -> Point:
 def split_off_features(kernel: AbstractKernel) -> AbstractKernel:
     """The same kernel, with as much as is cheap moved from the remainder into `added`."""
     return kernel._split()
+
+
+def rounding(kernel: AbstractKernel, z: Point) -> Float[Array, ""]:
+    """The remainder's relative rounding error, which is mostly that of `z` times the memory."""
+    return EPS * (1 + memory_at(kernel, z))

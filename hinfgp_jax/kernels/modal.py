@@ -5,7 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from hinfgp_jax.kernels.base import AbstractFeatureKernel
-from hinfgp_jax.kernels.sections import laguerre_banks, pole_pairs, powers, reciprocal
+from hinfgp_jax.kernels.sections import (
+    modal_features,
+    reciprocal,
+)
 from hinfgp_jax.systems.base import Point, Poles
 
 
@@ -34,13 +37,8 @@ class ModalBasis(AbstractFeatureKernel):
         delay = jnp.exp(self.delay_repeats * jnp.log(jnp.where(all_pass == 0, 1e-300, all_pass)))
         # A lead tap that would precede the input has no weight, but must stay causal all the same.
         reach = jnp.arange(1, self.lead_taps + 1) <= self.delay_repeats
-        parts = [
-            jnp.where(reach, powers(z, self.lead_taps + 1)[1:], 0),
-            laguerre_banks(z, self.bank_poles, self.bank_taps, self.continuous),
-            jnp.ones(1),
-            pole_pairs(z, self.mode_poles, self.continuous, self.doubled).ravel(),
-        ]
-        return delay * jnp.concatenate(parts)
+        banks, modes = (self.bank_poles, self.bank_taps), (self.mode_poles, self.doubled)
+        return delay * modal_features(z, reach, banks, modes, self.continuous)
 
     def poles(self) -> Poles:
         # A bank's high powers turn as fast as a pole that much closer to the circle.

@@ -5,7 +5,10 @@ section vanishes at `z = -1`, which is infinite frequency.
 """
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
+
+import numpy as np
 
 AnyArray = Any  # of NumPy or JAX
 
@@ -43,6 +46,12 @@ def pole_pairs(
 def powers(base: AnyArray, count: int) -> AnyArray:
     """`base**0` to `base**(count - 1)`, by doubling."""
     xp = base.__array_namespace__()
+    if xp is not np:  # XLA makes one loop of this, but a program for each concatenation
+        exponents = np.arange(count).reshape((-1,) + (1,) * base.ndim)
+        result = xp.ones((count, *base.shape), base.dtype)
+        for bit in range((count - 1).bit_length()):
+            result, base = result * xp.where((exponents >> bit) & 1, base[None], 1), base * base
+        return result
     result = xp.ones_like(base)[None]
     while len(result) < count:
         result = xp.concat([result, result[: count - len(result)] * base])
@@ -55,12 +64,39 @@ def laguerre_banks(z: AnyArray, poles: AnyArray, taps: Sequence[int], continuous
 
     A pole at 0 gives the taps of an impulse response; one near 1 does so on a slow time scale.
     """
-    banks = []
-    for index, count in enumerate(taps):
-        pole = poles[index]
-        inverse = reciprocal(z - pole)
-        bank = powers((1 - pole * z) * inverse, count)
-        if index:
-            bank = bank * (section_gain(pole, continuous) * (z + continuous) * inverse)
-        banks.append(bank)
-    return z.__array_namespace__().concat(banks)
+    xp, banks, done = z.__array_namespace__(), [], 0
+    poles = xp.reshape(xp.asarray(poles), (-1,) + (1,) * z.ndim)
+    inverse = reciprocal(z - poles)
+    all_pass = (1 - poles * z) * inverse
+    low_pass = section_gain(poles, continuous) * (z + continuous) * inverse
+    # Banks of one length are computed together, which compiles much sooner.
+    for count, number in [(taps[0], 1), *((n, len(list(run))) for n, run in groupby(taps[1:]))]:
+        group = slice(done, done + number)
+        bank = xp.moveaxis(powers(all_pass[group], count), 0, 1)
+        banks.append(xp.reshape(bank * low_pass[group, None] if done else bank, (-1, *z.shape)))
+        done += number
+    return xp.concat(banks)
+
+
+def modal_features(
+    z: AnyArray,
+    causal_leads: AnyArray,
+    banks: tuple[AnyArray, Sequence[int]],
+    modes: tuple[AnyArray, AnyArray],
+    continuous: bool,
+) -> AnyArray:
+    """All the features of an identified model, before its delay.
+
+    `banks` are poles and their numbers of taps; `modes` are poles and whether each is double.
+    """
+    xp = z.__array_namespace__()
+    causal_leads = xp.reshape(causal_leads, causal_leads.shape + (1,) * z.ndim)
+    pairs = pole_pairs(z, modes[0], continuous, modes[1])
+    return xp.concat(
+        [
+            xp.where(causal_leads, powers(z, len(causal_leads) + 1)[1:], 0),
+            laguerre_banks(z, *banks, continuous),
+            xp.ones_like(z)[None],
+            xp.reshape(pairs, (2 * len(pairs), *z.shape)),
+        ]
+    )

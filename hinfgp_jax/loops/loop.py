@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax._core.compiling import jit
 from hinfgp_jax.loops.plant import Plant, as_plant, fraction, proper
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import mean_at
@@ -76,18 +77,21 @@ def close_loop(plant: Any, controller: Any) -> Loop:
     plant = as_plant(plant)
     gp = plant.gp
     lti = proper(with_dt(controller, gp.dt), gp.dt, "controller")
-    # One shape, whichever leading coefficients happen to be 0, saves compiling again.
-    both = polynomials.stacked(lti.num, lti.den)
-    num, den = _balanced(both, lti.den, gp.omega_ref, not gp.dt)
-    known = _balanced(plant.coefficients, plant.coefficients[1, 0], gp.omega_ref, not gp.dt)
+    num, den, known = _balanced(lti.num, lti.den, plant.coefficients, gp.omega_ref, not gp.dt)
     lti = eqx.tree_at(lambda x: (x.num, x.den), lti, (num, den))
     return Loop(Plant(gp, known, plant.cancelled), Rational(lti, gp.omega_ref))
 
 
-@eqx.filter_jit
+@jit
 def _balanced(
-    coefficients: Array, den: Float[Array, " order+1"], omega_ref: Array, continuous: bool
-) -> Array:
-    """Scaled by a power of 2, so that `den` among them is of size 1 at most."""
-    size = jnp.max(abs(den) * (omega_ref ** -jnp.arange(len(den)) if continuous else 1))
-    return coefficients * jnp.ldexp(1.0, -jnp.frexp(jax.lax.stop_gradient(size))[1])
+    num: Array, den: Array, plant: Array, omega_ref: Array, continuous: bool
+) -> tuple[Array, Array, Array]:
+    """Scaled by powers of 2, so that the denominators are of size 1 at most."""
+
+    def unit(den: Float[Array, " order+1"]) -> Array:
+        size = jnp.max(abs(den) * (omega_ref ** -jnp.arange(len(den)) if continuous else 1))
+        return jnp.ldexp(1.0, -jnp.frexp(jax.lax.stop_gradient(size))[1])
+
+    # One shape, whichever leading coefficients happen to be 0, saves compiling again.
+    num, den = polynomials.stacked(num, den) * unit(den)
+    return num, den, plant * unit(plant[1, 0])

@@ -6,7 +6,7 @@ around 0. Panels are split until no step between nodes can hide a turn. The slop
 and so must the poles: by Bernstein's inequality, their Poisson kernels limit the mean's speed.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,22 +14,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from hinfgp_jax._core.compiling import jit
-from hinfgp_jax.certificates.quadrature.gradients import stop_gradient
+from hinfgp_jax._core.arithmetic import EPS
+from hinfgp_jax._core.compiling import (
+    array_module,
+    bind,
+    driver,
+    on_host,
+    stop_gradient,
+    updated,
+    while_loop,
+)
 from hinfgp_jax.certificates.quadrature.integrator import seed_panels
 from hinfgp_jax.certificates.result import Bound, Status, doubt_status
 from hinfgp_jax.kernels.base import with_slope
 from hinfgp_jax.loops.loop import Loop
-from hinfgp_jax.process.interface import mean_at, poles_of
-from hinfgp_jax.process.moments import EPS
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import poles_of
+from hinfgp_jax.process.moments import Angles, means_of
+from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.timebase import on_circle
 
-_BATCH, _STEPS = 4, 16
+# A step on the host has a large fixed cost, and so takes more panels at once.
+_TRACED_BATCH, _HOST_BATCH, _STEPS = 4, 32, 16
 # Uneven, so that no periodic response looks constant.
 _NODES = np.append(0, np.cumsum(1 + 0.3 * np.sin(np.arange(_STEPS) ** 2)))
 _NODES /= _NODES[-1]
-_MAX_ROUNDS, _MAX_DEPTH = 8192, 48
+_MAX_PANELS, _MAX_DEPTH = 32768, 48
 # A kernel may list a repeated pole once, so there are nodes to spare: at 0, and at any other.
 _SPARE_TAPS, _SPARE_REPEATS = 300, 4
 _NARROWEST = 1e-12
@@ -52,7 +63,7 @@ class Nominal(NamedTuple):
     def judge(self, bound: Bound) -> Bound:
         """`bound`, refused unless the mean loop is stable."""
         stable = self.status == Status.OK.value
-        return bound._replace(status=jnp.where(stable, bound.status, self.status))
+        return bound._replace(status=array_module().where(stable, bound.status, self.status))
 
 
 class _Walk(NamedTuple):
@@ -62,94 +73,107 @@ class _Walk(NamedTuple):
     roots: Complex[Array, " kept"]
     """Complex angles at which the characteristic vanishes, nearest to the real axis first."""
     status: Int[Array, ""]
-    rounds: Int[Array, ""]
+    panels: Int[Array, ""]
 
 
-@jit
+@driver
 def nominal_stability(loop: Loop) -> Nominal:
-    loop = stop_gradient(loop)
-    open_poles = poles_of(loop.gp)
-    mean_poles = open_poles[:0] if loop.gp.mean is None else loop.gp.mean.poles()
-    edges = jnp.array([0, jnp.pi])
+    xp, loop = array_module(), stop_gradient(standard_form(loop))
+    gp, batch = loop.gp, _HOST_BATCH if on_host() else _TRACED_BATCH
+    open_poles, mean_poles = bind(_poles, gp)()
+    means, probes = means_of(gp), bind(_probes, loop, mean_poles)
+    edges = xp.array([0, np.pi])
     seeds, count = seed_panels(edges, open_poles)
     start = _Walk(
-        stack=jnp.pad(seeds, ((0, 2 * _BATCH * _MAX_DEPTH), (0, 0))),
+        stack=xp.pad(seeds, ((0, 2 * batch * _MAX_DEPTH + 2), (0, 0))),
         height=count,
-        phase=jnp.zeros(()),
-        roots=jnp.full(_SPARE_FEATURES + 2 * (len(mean_poles) + loop.order), 1j),
-        status=jnp.where(
-            jnp.all(abs(open_poles) < 1), doubt_status(loop.gp, edges), Status.INVALID_INPUT.value
+        phase=xp.zeros(()),
+        roots=xp.full(_SPARE_FEATURES + 2 * (len(mean_poles) + loop.order), 1j),
+        status=xp.where(
+            xp.all(abs(open_poles) < 1), doubt_status(gp, edges), Status.INVALID_INPUT.value
         ),
-        rounds=jnp.array(0),
+        panels=xp.array(0),
     )
-    end = jax.lax.while_loop(
+    end = while_loop(
         lambda walk: (walk.height > 0) & (walk.status == Status.OK.value),
-        lambda walk: _advance(loop, mean_poles, walk),
+        lambda walk: _advance(lambda angles: probes(angles, means(angles)), batch, walk),
         start,
     )
-    widths = abs(end.roots.imag)
-    verdict = jnp.select(
-        [end.status != Status.OK.value, abs(end.phase / jnp.pi - loop.half_turns) > 0.25],
+    widths, half_turns = abs(end.roots.imag), loop.order - xp.asarray(loop.plant.cancelled)
+    verdict = xp.select(
+        [end.status != Status.OK.value, abs(end.phase / np.pi - half_turns) > 0.25],
         [end.status, Status.NOMINALLY_UNSTABLE.value],
-        jnp.where(widths[-1] < _SHARP, Status.STABILITY_UNRESOLVED.value, Status.OK.value),
+        xp.where(widths[-1] < _SHARP, Status.STABILITY_UNRESOLVED.value, Status.OK.value),
     )
-    poles = jnp.where(widths < _BROAD, jnp.exp(-widths - EPS) * on_circle(end.roots.real), 0)
+    poles = xp.where(widths < _BROAD, xp.exp(1j * end.roots.real - widths - EPS), 0)
     return Nominal(verdict, poles[:-1])
 
 
-def _advance(loop: Loop, poles: Poles, walk: _Walk) -> _Walk:
+def _poles(gp: GP) -> tuple[Poles, Poles]:
+    """All of them, and the mean's."""
+    return poles_of(gp), jnp.zeros(0, complex) if gp.mean is None else gp.mean.poles()
+
+
+def _advance(probes: Callable[[Angles], tuple[Array, ...]], batch: int, walk: _Walk) -> _Walk:
     """Takes panels off the stack, and either counts their phase or puts back their halves."""
-    positions = walk.height - 1 - jnp.arange(_BATCH)
+    xp, room = array_module(), len(walk.stack) - 2  # the last two rows take what is not kept
+    positions = walk.height - 1 - np.arange(batch)
     live = positions >= 0
-    low, high = walk.stack[jnp.maximum(positions, 0)].T
+    low, high = walk.stack[xp.maximum(positions, 0)].T
     angles = low[:, None] * (1 - _NODES[None]) + high[:, None] * _NODES[None]
-    probes = jax.vmap(lambda x: (*_probe(loop, x), _top_speed(poles, x)))(angles.ravel())
-    value, slope, rounding, speed = (x.reshape(angles.shape) for x in probes)
-    resolved = live & _is_resolved(value, slope, jnp.diff(angles))
-    resolved &= (high - low) * (speed.max(axis=1) + loop.order) < _STEPS
-    turns = jnp.angle(value[:, 1:] / value[:, :-1]).sum(axis=1)
+    value, slope, rounding, speed = (x.reshape(angles.shape) for x in probes(angles.ravel()))
+    resolved = live & _is_resolved(value, slope, xp.diff(angles))
+    resolved &= (high - low) * speed.max(axis=1) < _STEPS
+    turns = xp.angle(value[:, 1:] / value[:, :-1]).sum(axis=1)
 
     split = live & ~resolved
-    base = jnp.maximum(walk.height - _BATCH, 0)
+    base = xp.maximum(walk.height - batch, 0)
     height = base + 2 * split.sum()
-    slots = jnp.where(split, base + 2 * (jnp.cumsum(split) - 1), len(walk.stack))
+    slots = xp.minimum(xp.where(split, base + 2 * (xp.cumsum(split) - 1), room), room)
     middle = (low + high) / 2
-    halves = jnp.stack([jnp.append(low, middle), jnp.append(middle, high)], axis=1)
+    halves = xp.stack([xp.append(low, middle), xp.append(middle, high)], axis=1)
 
-    found = jnp.where(resolved[:, None], _roots_beside(angles, value, slope), 1j)
-    roots = jax.lax.cond(jnp.any(found != 1j), _narrowest, lambda old, _: old, walk.roots, found)
-    stuck = jnp.any(abs(value) <= rounding) | jnp.any(split & (high - low < _NARROWEST))
-    stuck |= (walk.rounds >= _MAX_ROUNDS) | (height > len(walk.stack))
+    found = xp.where(resolved[:, None], _roots_beside(angles, value, slope), 1j)
+    stuck = xp.any(abs(value) <= rounding) | xp.any(split & (high - low < _NARROWEST))
+    stuck |= (walk.panels >= _MAX_PANELS) | (height > room)
     return _Walk(
-        stack=walk.stack.at[jnp.append(slots, slots + 1)].set(halves, mode="drop"),
+        stack=updated(walk.stack, xp.append(slots, slots + 1), halves),
         height=height,
-        phase=walk.phase + jnp.sum(jnp.where(resolved, turns, 0)),
-        roots=roots,
-        status=jnp.select(
-            [~jnp.all(jnp.isfinite(value + slope)), stuck],
+        phase=walk.phase + xp.sum(xp.where(resolved, turns, 0)),
+        roots=_narrowest(walk.roots, found),
+        status=xp.select(
+            [~xp.all(xp.isfinite(value + slope)), stuck],
             [Status.INVALID_INPUT.value, Status.STABILITY_UNRESOLVED.value],
             Status.OK.value,
         ),
-        rounds=walk.rounds + 1,
+        panels=walk.panels + live.sum(),
     )
 
 
 def _narrowest(old: Complex[Array, " kept"], new: Array) -> Complex[Array, " kept"]:
-    both = jnp.append(old, new)
-    return both[jax.lax.top_k(-abs(both.imag), len(old))[1]]
-
-
-def _probe(loop: Loop, angle: Float[Array, ""]) -> tuple[Array, Array, Array]:
-    """The characteristic, its slope in the angle, and a size below which it could be 0."""
-    z = on_circle(angle)
-    (constant, gain), (constant_slope, gain_slope) = with_slope(loop.characteristic, z)
-    mean, mean_slope = with_slope(partial(mean_at, loop.gp), z)
-    sizes = jnp.maximum(loop.coefficient_sizes(), abs(jnp.stack([constant, gain])))
-    return (
-        constant + gain * mean,
-        constant_slope + gain_slope * mean + gain * mean_slope,
-        64 * EPS * (sizes[0] + sizes[1] * abs(mean)),
+    both = array_module().append(old, new)
+    if on_host():
+        return both[np.argsort(abs(both.imag), kind="stable")[: len(old)]]
+    return jax.lax.cond(
+        jnp.any(new != 1j), lambda: both[jax.lax.top_k(-abs(both.imag), len(old))[1]], lambda: old
     )
+
+
+def _probes(loop: Loop, poles: Poles, angles: Angles, means: Array) -> tuple[Array, ...]:
+    """The characteristic, its slope, a size below which it could be 0, and its top speed."""
+
+    def at(angle: Float[Array, ""], mean: Array, mean_slope: Array) -> tuple[Array, ...]:
+        z = on_circle(angle)
+        (constant, gain), (constant_slope, gain_slope) = with_slope(loop.characteristic, z)
+        sizes = jnp.maximum(loop.coefficient_sizes(), abs(jnp.stack([constant, gain])))
+        return (
+            constant + gain * mean,
+            constant_slope + gain_slope * mean + gain * mean_slope,
+            64 * EPS * (sizes[0] + sizes[1] * abs(mean)),
+            _top_speed(poles, angle) + loop.order,
+        )
+
+    return jax.vmap(at)(angles, *means.T)
 
 
 def _top_speed(poles: Poles, angle: Float[Array, ""]) -> Float[Array, ""]:
@@ -164,17 +188,19 @@ def _is_resolved(
     slope: Complex[Array, "panels nodes"],
     step: Float[Array, "panels steps"],
 ) -> Bool[Array, " panels"]:
-    distance = jnp.minimum(abs(value[:, 1:]), abs(value[:, :-1]))
-    longest = step * jnp.maximum(abs(slope[:, 1:]), abs(slope[:, :-1]))
-    defect = abs(jnp.diff(value) - step * (slope[:, 1:] + slope[:, :-1]) / 2)
-    return jnp.all((longest < _STRIDE * distance) & (defect < _DEFECT * distance), axis=1)
+    xp = array_module()
+    distance = xp.minimum(abs(value[:, 1:]), abs(value[:, :-1]))
+    longest = step * xp.maximum(abs(slope[:, 1:]), abs(slope[:, :-1]))
+    defect = abs(xp.diff(value) - step * (slope[:, 1:] + slope[:, :-1]) / 2)
+    return xp.all((longest < _STRIDE * distance) & (defect < _DEFECT * distance), axis=1)
 
 
 def _roots_beside(angles: Array, value: Array, slope: Array) -> Complex[Array, "panels steps"]:
     """One Newton step from both ends, and each dip and peak of the modulus; elsewhere `1j`."""
+    xp = array_module()
     rising = (value.conj() * slope).real > 0
-    first, last = angles[:, :-1] == 0, angles[:, 1:] == jnp.pi
+    first, last = angles[:, :-1] == 0, angles[:, 1:] == np.pi
     turns = (rising[:, :-1] != rising[:, 1:]) | first | last
-    newton = angles - value / jnp.where(slope == 0, 1e-300, slope)
-    newton = jnp.where(last, newton[:, 1:], newton[:, :-1])
-    return jnp.where(turns & (abs(newton - angles[:, :-1]) < _BROAD), newton, 1j)
+    newton = angles - value / xp.where(slope == 0, 1e-300, slope)
+    newton = xp.where(last, newton[:, 1:], newton[:, :-1])
+    return xp.where(turns & (abs(newton - angles[:, :-1]) < _BROAD), newton, 1j)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax._core.validation import checked_scalar
@@ -32,7 +33,7 @@ def named_transfer(gp: GP, function: str, weight: Any) -> Transfer:
         raise ValueError(f"function must be one of {', '.join(FUNCTIONS)}; got {function!r}")
     if weight is not None:
         weight = stable_system(weight, gp.dt, gp.omega_ref, "weight")
-    return Transfer(jnp.array([float(name == function) for name in FUNCTIONS]), weight)
+    return Transfer(np.array([float(name == function) for name in FUNCTIONS]), weight)
 
 
 def disk_transfer(skew: Any) -> Transfer:

@@ -14,6 +14,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
@@ -213,8 +214,8 @@ class UncertainPlant(AbstractPlant):
 def as_plant(plant: Any) -> Plant:
     if isinstance(plant, AbstractPlant):
         return Plant(plant.gp, plant.coefficients, plant.cancelled)
-    itself = jnp.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0]])[..., None]
-    return Plant(checked_gp(plant, "plant"), itself, jnp.zeros(()))
+    itself = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0]])[..., None]
+    return Plant(checked_gp(plant, "plant"), itself, np.zeros(()))
 
 
 def fraction(plant: AbstractPlant, z: Point) -> Complex[Array, "2 3"]:

@@ -7,17 +7,17 @@ the loop must have so much gain there that their places do not matter.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax.certificates.quadrature.gradients import stop_gradient
+from hinfgp_jax._core.compiling import array_module, bind, stop_gradient
 from hinfgp_jax.certificates.regions.base import Scalar
 from hinfgp_jax.loops.loop import Loop
 from hinfgp_jax.loops.peaks import Transfer
-from hinfgp_jax.process.interface import mean_at, variance_at
+from hinfgp_jax.process.moments import Angles, Moments, moments_of
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.timebase import on_circle, to_angle
 
-_SHARES_OF_EDGE = np.linspace(0, 1, 33)
+SHARES_OF_EDGE = np.linspace(0, 1, 33)
 # The GP's errors that are tried with each reading, in standard deviations. Larger ones are left to
 # the probability, which is that of the best guess.
 _ERRORS = np.append(0, 3 * np.exp(2j * np.pi * np.arange(12) / 12))
@@ -28,25 +28,47 @@ def worst_peak(
 ) -> Scalar:
     """The largest `|transfer|` that a reading gives between two angles.
 
-    It is infinite if one could be unstable, and 0 for a plant with no such poles.
+    It is infinite if one could be unstable, and 0 for a plant with no such poles. Call it from
+    a driver.
     """
-    loop, transfer = stop_gradient((loop, transfer))
+    xp, (loop, transfer) = array_module(), stop_gradient((loop, transfer))
     gp = loop.gp
-    if gp.band is None:
-        return jnp.zeros(())
+    if gp.band is None or not loop.plant.order:
+        return xp.zeros(())
+    lowest = to_angle(xp.asarray(gp.band)[0], gp.dt, gp.omega_ref)
+    # A notch in the controller makes a narrow dip in the gain, beside a pole of the loop.
+    dips = xp.minimum(xp.append(abs(xp.angle(closed_loop_poles)), edges), lowest)
+    angles = xp.append(lowest * SHARES_OF_EDGE, dips)
+    return bind(_worst_peak, loop, transfer)(edges, angles, moments_of(gp)(angles))
 
-    def at(angle: Scalar) -> Scalar:
+
+def extremes(
+    top: Complex[Array, " 3"], bottom: Complex[Array, " 3"], mean: Array, std: Scalar
+) -> tuple[Float[Array, " errors"], Float[Array, " errors"]]:
+    """Over all readings, the largest `|top|` and the least `|bottom|`, which may be negative."""
+    f = mean + std * _ERRORS
+    return _size(top[0] + top[1] * f) + _size(top[2]), _size(bottom[0] + bottom[1] * f) - _size(
+        bottom[2]
+    )
+
+
+def _size(value: Array) -> Array:
+    """`abs`, with a derivative of 0 at 0."""
+    return jnp.where(value == 0, 0, abs(jnp.where(value == 0, 1, value)))
+
+
+def _worst_peak(
+    loop: Loop, transfer: Transfer | None, edges: Array, angles: Angles, moments: Moments
+) -> Scalar:
+    def at(angle: Scalar, moments: Moments) -> Scalar:
         z = on_circle(angle)
-        f = mean_at(gp, z) + jnp.sqrt(variance_at(gp, z)) * _ERRORS
         numerators = loop.numerators_with_leeway(z)
         bottom = numerators[0] + numerators[1]
         top = jnp.zeros(3) if transfer is None else transfer.numerator(numerators, z)
-        least = abs(bottom[0] + bottom[1] * f) - abs(bottom[2])
-        most = (abs(top[0] + top[1] * f) + abs(top[2])) * (angle >= edges[0]) * (angle <= edges[1])
+        std = jnp.sqrt(jnp.maximum(jnp.trace(moments.covariance[:2, :2]), 0))
+        most, least = extremes(top, bottom, moments.mean[0], std)
+        most *= (angle >= edges[0]) * (angle <= edges[1])
         peak = jnp.max(jnp.where(least > 0, most / least, jnp.inf))
         return jnp.where((bottom[2] == 0) & (top[2] == 0), 0, peak)
 
-    lowest = to_angle(gp.band[0], gp.dt, gp.omega_ref)
-    # A notch in the controller makes a narrow dip in the gain, beside a pole of the loop.
-    dips = jnp.minimum(jnp.append(abs(jnp.angle(closed_loop_poles)), edges), lowest)
-    return jnp.max(jax.vmap(at)(jnp.append(lowest * _SHARES_OF_EDGE, dips)))
+    return jnp.max(jax.vmap(at)(angles, moments))

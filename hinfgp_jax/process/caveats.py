@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Literal, get_args
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, UInt8
 
@@ -28,11 +28,11 @@ class Caveats(eqx.Module):
     """The warnings in UTF-8, one to a line, padded with zeros."""
 
     def __init__(self, doubts: Iterable[str] = (), warnings: Iterable[str] = ()) -> None:
-        self.flags = jnp.asarray(np.isin(DOUBTS, checked_doubts(doubts)))
+        self.flags = jax.device_put(np.isin(DOUBTS, checked_doubts(doubts)))
         lines = [" ".join(warning.replace("\0", " ").split()) for warning in warnings]
         while len(text := "\n".join(lines).encode()) > _TEXT_BYTES:
             lines[-2:] = [_CUT_SHORT]
-        self.text = jnp.asarray(np.frombuffer(text.ljust(_TEXT_BYTES, b"\0"), np.uint8))
+        self.text = jax.device_put(np.frombuffer(text.ljust(_TEXT_BYTES, b"\0"), np.uint8))
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:

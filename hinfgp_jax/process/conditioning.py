@@ -20,9 +20,9 @@ from hinfgp_jax.kernels.interface import (
     expansion_at,
     has_remainder,
     remainder_at,
+    rounding,
     split_off_features,
 )
-from hinfgp_jax.process.moments import rounding
 from hinfgp_jax.process.observations import Observations
 from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted, stack_parts
 from hinfgp_jax.systems.base import AbstractSystem, Point

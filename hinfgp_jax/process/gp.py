@@ -102,7 +102,7 @@ class GP(AbstractProcess):
             prior,
             kernel=Reweighted(prior.kernel, factor),
             mean=PosteriorMean(None, prior.kernel, weights),
-            band=None if band is None else jnp.asarray(band, float),
+            band=None if band is None else checked("band", band),
         )
 
     @property

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from hinfgp_jax._core.arithmetic import EPS
 from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.process.conditioning import in_feature_form, is_dense, noise_floor, regress
-from hinfgp_jax.process.moments import EPS, real_covariance
+from hinfgp_jax.process.moments import real_covariance
 from hinfgp_jax.process.observations import Observations
 from hinfgp_jax.process.posterior import stack_parts
 

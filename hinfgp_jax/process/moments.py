@@ -1,17 +1,30 @@
 """The joint law of a process and its slope at one frequency: all that a certificate sees."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax._core.arithmetic import EPS
+from hinfgp_jax._core.compiling import bind, on_host
 from hinfgp_jax.kernels.base import AbstractKernel, slope_covariance, with_slope
-from hinfgp_jax.kernels.interface import expansion_at, has_remainder, memory_at, remainder_at
-from hinfgp_jax.systems.base import Point
+from hinfgp_jax.kernels.interface import (
+    expansion_at,
+    has_remainder,
+    remainder_at,
+    rounding,
+)
+from hinfgp_jax.process.interface import AbstractProcess
+from hinfgp_jax.process.standard import FiniteRank, finite_rank
+from hinfgp_jax.systems.base import AbstractSystem, Point
+from hinfgp_jax.systems.timebase import on_circle
 
-EPS = 2.0**-52
+# What one step of the quadrature asks for, and one of the Nyquist count on the host.
+NODES_PER_STEP, _MEANS_PER_STEP = 64, 544
 
 
 class Spread(NamedTuple):
@@ -19,6 +32,90 @@ class Spread(NamedTuple):
     """Of `(Re f, Im f, Re f', Im f')`, with primes for derivatives in the angle."""
     roundoff: Float[Array, " 2"]
     """The size of the rounding error in the variances of `f` and of `f'`."""
+
+
+class Moments(NamedTuple):
+    mean: Complex[Array, "*angles 2"]
+    """Its value, and its derivative in the angle."""
+    covariance: Float[Array, "*angles 4 4"]
+    roundoff: Float[Array, "*angles 2"]
+    """Both as in `Spread`."""
+
+    def of_error_times(self, gain: Complex[Array, " 2"]) -> "Moments":
+        """At one angle, those of `gain * (f - mean)`, from the gain's value and derivative."""
+        (a, c), (b, d) = gain.real, gain.imag
+
+        def times_gain(rows: Float[Array, "4 4"]) -> Float[Array, "4 4"]:
+            x, y, u, v = rows
+            value = [a * x - b * y, b * x + a * y]
+            return jnp.stack([*value, a * u - b * v + c * x - d * y, b * u + a * v + d * x + c * y])
+
+        variances = jnp.diagonal(self.covariance).reshape(2, 2).sum(axis=1)
+        (value, slope), power = self.roundoff + EPS * variances, a**2 + b**2
+        roundoff = jnp.stack([power * value, 2 * (power * slope + (c**2 + d**2) * value)])
+        covariance = times_gain(times_gain(self.covariance).T)
+        return Moments(jnp.zeros(2, complex), covariance, jax.lax.stop_gradient(roundoff))
+
+
+Angles = Float[Array, " angles"]
+MomentsAt = Callable[[Angles], Moments]
+
+
+def moments_of(gp: AbstractProcess) -> MomentsAt:
+    """For drivers. What it compiles depends on the GP alone, so all certificates share it."""
+    if (model := finite_rank(gp)) is not None:
+        return _in_batches(bind(_finite_rank_moments, model), NODES_PER_STEP)
+    return _in_batches(bind(_moments, gp.kernel, gp.mean), NODES_PER_STEP)
+
+
+def means_of(gp: AbstractProcess) -> Callable[[Angles], Complex[Array, "angles 2"]]:
+    """As `moments_of`, for the mean alone."""
+    return _in_batches(bind(_means, gp.mean), _MEANS_PER_STEP)
+
+
+def remembering(moments: MomentsAt) -> MomentsAt:
+    """On the host, for a search that integrates over the same panels again and again."""
+    if not on_host():
+        return moments
+    seen: dict[bytes, Moments] = {}
+
+    def recall(angles: Angles) -> Moments:
+        if (key := angles.tobytes()) not in seen:
+            seen[key] = moments(angles)
+        return seen[key]
+
+    return recall
+
+
+def _in_batches(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]:
+    """On the host, one compiled size serves any number of angles."""
+
+    def call(angles: Angles) -> Any:
+        if len(angles) == size or not on_host():
+            return function(angles)
+        batches = np.resize(angles, (-(-len(angles) // size), size))
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(angles)], *map(function, batches))
+
+    return call
+
+
+def _means(mean: AbstractSystem | None, angles: Angles) -> Complex[Array, "angles 2"]:
+    if mean is None:
+        return jnp.zeros((len(angles), 2), complex)
+    return jax.vmap(lambda z: with_slope(mean, z))(on_circle(angles))
+
+
+def _moments(kernel: AbstractKernel, mean: AbstractSystem | None, angles: Angles) -> Moments:
+    return Moments(_means(mean, angles), *jax.vmap(partial(spread, kernel))(on_circle(angles)))
+
+
+def _finite_rank_moments(model: FiniteRank, angles: Angles) -> Moments:
+    def at(z: Point) -> Moments:
+        rows = _real_rows(with_slope(model.basis.features, z))
+        mean, root = rows @ model.weights, rows @ model.factor
+        return Moments(jax.lax.complex(mean[::2], mean[1::2]), root @ root.T, jnp.zeros(2))
+
+    return jax.vmap(at)(on_circle(angles))
 
 
 def spread(kernel: AbstractKernel, z: Point) -> Spread:
@@ -35,11 +132,6 @@ def spread(kernel: AbstractKernel, z: Point) -> Spread:
     return Spread(added + (remainder - removed), jax.lax.stop_gradient(roundoff))
 
 
-def rounding(kernel: AbstractKernel, z: Point) -> Float[Array, ""]:
-    """The remainder's relative rounding error, which is mostly that of `z` times the memory."""
-    return EPS * (1 + memory_at(kernel, z))
-
-
 def real_covariance(
     hermitian: Complex[Array, "n m"], complementary: Complex[Array, "n m"]
 ) -> Float[Array, "2 n 2 m"]:
@@ -51,5 +143,9 @@ def real_covariance(
 
 
 def _gram(features: Complex[Array, "2 rank"]) -> Float[Array, "4 4"]:
-    rows = jnp.stack([features.real, features.imag], axis=1).reshape(4, -1)
+    rows = _real_rows(features)
     return rows @ rows.T
+
+
+def _real_rows(features: Complex[Array, "2 rank"]) -> Float[Array, "4 rank"]:
+    return jnp.stack([features.real, features.imag], axis=1).reshape(4, -1)

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax._core.arithmetic import EPS
 from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.kernels.interface import expansion_at, has_remainder, remainder_at
-from hinfgp_jax.process.moments import EPS, real_covariance
+from hinfgp_jax.process.moments import real_covariance
 from hinfgp_jax.process.posterior import Anchors, stack_parts
 
 

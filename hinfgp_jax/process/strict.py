@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex
 
+from hinfgp_jax._core.arithmetic import EPS
 from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.process.conditioning import noise_floor
-from hinfgp_jax.process.moments import EPS
 from hinfgp_jax.process.observations import Observations
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from hinfgp_jax._core.compiling import array_module
 from hinfgp_jax._core.validation import checked, checked_scalar, is_traced
 
 # Frequencies computed as pi / dt may overshoot by a few roundings.
@@ -54,14 +55,16 @@ def checked_omega(omega: Any, dt: float, name: str = "omega") -> Float[Array, "*
 
 
 def to_angle(omega: ArrayLike, dt: float, omega_ref: ArrayLike) -> Float[Array, "*shape"]:
-    omega = jnp.asarray(omega)
-    return omega * dt if dt else 2 * jnp.arctan(omega / omega_ref)
+    xp = array_module()
+    omega = xp.asarray(omega)
+    return omega * dt if dt else 2 * xp.arctan(omega / xp.asarray(omega_ref))
 
 
 def to_omega(angle: ArrayLike, dt: float, omega_ref: ArrayLike) -> Float[Array, "*shape"]:
     """In continuous time the angle pi gives a finite frequency, about `1e16 * omega_ref`."""
-    angle = jnp.asarray(angle)
-    return angle / dt if dt else jnp.tan(angle / 2) * omega_ref
+    xp = array_module()
+    angle = xp.asarray(angle)
+    return angle / dt if dt else xp.tan(angle / 2) * xp.asarray(omega_ref)
 
 
 def on_circle(angle: ArrayLike) -> Complex[Array, "*shape"]:

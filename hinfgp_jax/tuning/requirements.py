@@ -9,12 +9,11 @@ from hinfgp_jax._core.validation import checked_positive
 from hinfgp_jax.certificates.quadrature.integrator import Accuracy
 from hinfgp_jax.certificates.regions.constraints import GainLimit, band_region
 from hinfgp_jax.certificates.result import Certificate
-from hinfgp_jax.loops.bounds import certify_loop
-from hinfgp_jax.loops.loop import close_loop
+from hinfgp_jax.loops.certify import Limit, certify_loop
+from hinfgp_jax.loops.loop import close_loop, plant_gp
 from hinfgp_jax.loops.peaks import Transfer, disk_transfer, named_transfer
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.timebase import nyquist
-from hinfgp_jax.tuning.compiling import run_seldom
 
 _LEVEL_RTOL = 1e-3
 _WIDEST_SEARCH = 40.0
@@ -53,8 +52,12 @@ class Requirement:
 
     def certify(self, plant: Any, controller: Any) -> Certificate:
         peak = checked_positive("peak", self.peak)
-        limit = None if self.transfer is None else (self.transfer, peak)
-        return certify_loop(close_loop(plant, controller), Accuracy(), limit, self.band, run_seldom)
+        limit = (
+            None
+            if self.transfer is None
+            else Limit.over(plant_gp(plant), self.transfer, peak, self.band)
+        )
+        return certify_loop(close_loop(plant, controller), Accuracy(), limit)
 
     def instability(self, plant: Any, controller: Any) -> float:
         return float(replace(self, transfer=None).certify(plant, controller).probability)

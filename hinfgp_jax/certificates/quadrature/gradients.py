@@ -12,16 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hinfgp_jax._core.compiling import on_host
+
 Gradient = Callable[[Any, Any, Float[Array, ""], Any], Any]
 
 
-def stop_gradient(tree: Any) -> Any:
-    """`jax.lax.stop_gradient` for trees that also hold functions."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
-
-
-@eqx.filter_custom_jvp
 def attach_gradient(
     inputs: Any, value: Float[Array, ""], found: Any, *, gradient: Gradient
 ) -> Float[Array, ""]:
@@ -30,13 +25,18 @@ def attach_gradient(
     `gradient(moving, still, value, found)` gives its gradient in `moving`, which with `still` is a
     partition of `inputs`. `found` is whatever else the loop left behind.
     """
+    return value if on_host() else _attached(inputs, value, found, gradient=gradient)
+
+
+@eqx.filter_custom_jvp
+def _attached(inputs: Any, value: Float[Array, ""], found: Any, *, gradient: Gradient) -> Array:
     return value
 
 
-@attach_gradient.def_jvp
+@_attached.def_jvp
 def _contract(primals: Any, tangents: Any, *, gradient: Gradient) -> tuple[Array, Array]:
     (inputs, _, found), tangent = primals, tangents[0]
-    value = attach_gradient(*primals, gradient=gradient)
+    value = _attached(*primals, gradient=gradient)
     moves = jax.tree.map(lambda leaf: leaf is not None, tangent, is_leaf=lambda x: x is None)
     slopes = gradient(*eqx.partition(inputs, moves), value, found)
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangent), strict=True)

@@ -11,14 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpy.polynomial import legendre
 
 from hinfgp_jax.certificates.gaussian import safe_log
 from hinfgp_jax.certificates.regions.base import AbstractSlice, Scalar
 from hinfgp_jax.certificates.result import LOG_ZERO
-
-Slicer = Callable[[Scalar, Scalar], AbstractSlice]
+from hinfgp_jax.process.moments import Angles
 
 _ORDER = 16
 _LAP = 28
@@ -44,11 +43,11 @@ class Panels(NamedTuple):
     shifts: Int[Array, " panels"]
 
 
-def slices_on(slicer: Slicer, ends: Float[Array, "panels 2"]) -> tuple[Array, AbstractSlice]:
-    """The nodes' angles and slices, in one flat batch."""
+def nodes_of(ends: Float[Array, "panels 2"]) -> tuple[Angles, Angles]:
+    """The nodes' angles, and the middles of their panels, each in one flat batch."""
     low, high = ends[:, :1], ends[:, 1:]
     angles = (low + (high - low) * (1 + _NODES[None]) / 2).ravel()
-    return angles, jax.vmap(slicer)(angles, jnp.repeat(ends.mean(axis=1), _ORDER))
+    return angles, ((low + high) / 2).repeat(_ORDER)
 
 
 def positions(index: Int[Array, ""]) -> Float[Array, " lap"]:
@@ -68,7 +67,7 @@ def log_weights(slices: AbstractSlice, ends: Float[Array, "panels 2"]) -> Array:
 
 
 def measure(
-    slices: AbstractSlice, ends: Float[Array, "panels 2"], log_total: Scalar, rtol: float
+    slices: AbstractSlice, ends: Float[Array, "panels 2"], log_total: Scalar, rtol: ArrayLike
 ) -> Panels:
     """`log_total` is the bound so far, against which errors along the boundary are judged."""
     margin, noise = slices.margin.reshape(-1, _ORDER), slices.noise.reshape(-1, _ORDER)
@@ -81,7 +80,7 @@ def measure(
     def is_accurate(rate: Array, change: Array) -> Bool[Array, ""]:
         excess = jnp.sum(weight * (change - rtol * rate) - rounding * rate, axis=1)
         log_values = log_unit + safe_log(jnp.sum(weight * rate, axis=1))
-        log_allowed = jnp.maximum(log_total, jnp.max(log_values)) + np.log(rtol / 8)
+        log_allowed = jnp.maximum(log_total, jnp.max(log_values)) + jnp.log(rtol / 8)
         return ~jnp.any(log_unit + safe_log(excess) > log_allowed)
 
     rate, change, shifts = _along_boundary(slices, is_accurate)
@@ -118,7 +117,7 @@ def measure(
         jnp.where(used, log_value, LOG_ZERO),
         jnp.where(used, log_error, LOG_ZERO),
         jnp.where(splittable, log_gain, LOG_ZERO),
-        jnp.full(len(ends), shifts),
+        jnp.full(len(ends), shifts, int),
     )
 
 

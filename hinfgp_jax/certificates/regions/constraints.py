@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from hinfgp_jax._core.compiling import array_module, stop_gradient
 from hinfgp_jax._core.validation import checked, is_traced, require_float64
 from hinfgp_jax.certificates.gaussian import TINY
 from hinfgp_jax.certificates.regions.base import Scalar
@@ -105,19 +106,18 @@ def band_region(gp: GP, constraint: AbstractConstraint, band: Any) -> QuadricReg
         return QuadricRegion(gp, constraint)
     if np.shape(band) != (2,) if not isinstance(band, list | tuple) else len(band) != 2:
         raise ValueError("band must be a pair (low, high) of frequencies in rad/s")
-    low, high = band
-    to_the_end = not is_traced(high) and high == np.inf
+    xp, (low, high) = array_module(), band
+    to_the_end = not is_traced(high) and np.asarray(high) == np.inf
     low = checked_omega(checked("band", low, lambda x: x >= 0, "non-negative"), gp.dt, "band")
     last = None
     if not to_the_end:
         high = checked_omega(high, gp.dt, "band")
         checked("band", _gap(low, high), lambda x: x > 0, "of positive width")
-        last = jnp.where(
-            high > low, to_angle(jnp.minimum(high, nyquist(gp.dt)), gp.dt, gp.omega_ref), jnp.nan
-        )
+        below_nyquist = xp.minimum(xp.asarray(high), nyquist(gp.dt))
+        last = xp.where(_gap(low, high) > 0, to_angle(below_nyquist, gp.dt, gp.omega_ref), np.nan)
     from_zero = not is_traced(low) and float(low) == 0
     first = None if from_zero else to_angle(low, gp.dt, gp.omega_ref)
-    return QuadricRegion(gp, constraint, *jax.lax.stop_gradient((first, last)))
+    return QuadricRegion(gp, constraint, *stop_gradient((first, last)))
 
 
 def _gap(low: Scalar, high: Scalar) -> Any:

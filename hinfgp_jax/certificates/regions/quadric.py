@@ -5,13 +5,17 @@ zero or positive. Working with the coefficients, not a centre and a radius, lets
 """
 
 import abc
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from hinfgp_jax._core.arithmetic import EPS
+from hinfgp_jax._core.compiling import array_module, bind, stop_gradient
 from hinfgp_jax.certificates.gaussian import (
     SQRT_2PI,
     TINY,
@@ -21,22 +25,31 @@ from hinfgp_jax.certificates.gaussian import (
     safe_sqrt,
 )
 from hinfgp_jax.certificates.regions.base import (
+    MEAN_ROUNDING,
+    AbstractLaw,
     AbstractRegion,
     AbstractSlice,
+    Laws,
     Scalar,
     floored_covariance,
+    laws_at,
+    log_pointwise,
     variance_with_slope,
 )
 from hinfgp_jax.certificates.regions.circle import Circle, locate, principal_axes
 from hinfgp_jax.certificates.result import LOG_ZERO
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import mean_at, poles_of
-from hinfgp_jax.process.moments import EPS
+from hinfgp_jax.process.interface import poles_of
+from hinfgp_jax.process.moments import Angles, Moments, MomentsAt, moments_of
 from hinfgp_jax.systems.base import Poles
-from hinfgp_jax.systems.timebase import on_circle
 
 # A boundary that bends by less than this, over one standard deviation, is a line.
 _STRAIGHT = 1e-8
+# An end is pinned if the quadric there is this share of its size a sliver away, and the margin
+# changes by less than this share over the decade before.
+_PINNED, _LEVELLED = 1e-7, 1e-3
+# As a share of the nearest pole's distance from the end, and the least angle that float64 resolves.
+_SLIVER, _THINNEST_SLIVER = 1e-5, 1e-11
 
 
 class Quadric(NamedTuple):
@@ -72,6 +85,8 @@ class AbstractConstraint(eqx.Module):
 
 class QuadricSlice(AbstractSlice):
     """`tracked` holds the coefficients for the error `f - mean`, then the variance."""
+
+    MARGINAL_SIZE = 16
 
     circle: Circle
     is_line: Bool[Array, ""]
@@ -124,56 +139,79 @@ class QuadricSlice(AbstractSlice):
         reach = jnp.maximum(height - constant, 0) / (fall + TINY)
         return reach / jnp.sqrt(1 + defects[4] / variance)
 
-    def log_pointwise(self) -> Scalar:
-        outside = self.tracked[0, 3] < 0
-        curved = jnp.where(self.has_circle, self.circle.log_probability(outside), LOG_ZERO)
-        straight = log_below(-self.line_margin)
-        return jnp.where(self.empty, 0.0, jnp.where(self.is_line, straight, curved))
+    def marginal(self) -> Float[Array, " MARGINAL_SIZE"]:
+        circle = self.circle
+        law = circle.radius, *circle.offset, circle.major, circle.shear, circle.minor
+        window = circle.distance, *circle.peak_normal, *circle.turns
+        flags = self.tracked[0, 3] < 0, self.has_circle, self.is_line, self.empty
+        return jnp.array([*law, *window, self.line_margin, *flags])
+
+    @staticmethod
+    def log_outside(marginal: Float[Array, " MARGINAL_SIZE"]) -> Scalar:
+        radius, _, _, major, shear, minor, distance, cos, sin, low, high, line_margin = marginal[
+            :-4
+        ]
+        outside, has_circle, is_line, empty = marginal[-4:] > 0
+        circle = Circle(
+            radius, marginal[1:3], major, shear, minor, distance, (cos, sin), (low, high)
+        )
+        curved = jnp.where(has_circle, circle.log_probability(outside), LOG_ZERO)
+        return jnp.where(empty, 0.0, jnp.where(is_line, log_below(-line_margin), curved))
+
+
+class QuadricLaw(AbstractLaw):
+    values: Float[Array, " 4"]
+    """The quadric's coefficients for the error `f - mean`, times `scale`."""
+    slopes: Float[Array, " 4"]
+    scale: Scalar
+    discriminant: Scalar
+    real_discriminant: Scalar
+    """That of the quadric on the real axis."""
+    covariance: Float[Array, "4 4"]
+    roundoff: Scalar
+    mean_noise: Scalar
+
+    def slice(self) -> QuadricSlice:
+        return _slice(self)
+
+    def log_outside_if_real(self) -> Scalar:
+        """On the real axis, the quadric changes sign at the ends of an interval or a half-line."""
+        (constant, linear, _, quadratic), gap = self.values, self.real_discriminant
+        std = jnp.sqrt(self.covariance[0, 0])
+        is_line = abs(quadratic) * std <= _STRAIGHT * abs(linear)
+        scale = jnp.where(is_line, 1.0, abs(quadratic) * std)
+        curved = log_within(safe_sqrt(gap) / scale, linear / scale, quadratic < 0)
+        curved = jnp.where((gap <= TINY) & (quadratic < 0), 0.0, curved)
+        curved = jnp.where((gap <= 0) & (quadratic >= 0), LOG_ZERO, curved)
+        spread = 2 * abs(linear) * std + MEAN_ROUNDING * abs(constant) + TINY
+        return jnp.where(is_line, log_below(-constant / spread), curved)
 
 
 class QuadricRegion(AbstractRegion):
+    SLICE = QuadricSlice
+
     constraint: AbstractConstraint
     first_angle: Scalar | None = None
     """`None` stands for 0, where `f` is real."""
     last_angle: Scalar | None = None
 
     def edges(self) -> Float[Array, " 2"]:
-        first = 0.0 if self.first_angle is None else self.first_angle
-        return jnp.array([first, jnp.pi if self.last_angle is None else self.last_angle])
+        xp, first = array_module(), 0.0 if self.first_angle is None else self.first_angle
+        return xp.array([first, np.pi if self.last_angle is None else self.last_angle])
 
     def poles(self) -> Poles:
-        return self.constraint.poles(self.gp)
+        return bind(type(self.constraint).poles, self.constraint, self.gp)()
 
-    def slice(self, angle: Scalar, panel_middle: Scalar) -> QuadricSlice:
-        def about_mean(angle: Scalar) -> tuple[tuple[Array, Array], tuple[Scalar, Scalar]]:
-            quadric, scale = self.constraint.quadric(self.gp, angle).normalised()
-            mean = self._mean(angle)
-            return (_recentred(quadric, mean), mean), (quadric.discriminant(), scale)
+    def laws(self, moments: MomentsAt) -> Laws:
+        from_moments = bind(_laws, self.constraint, self.gp)
+        return lambda angles, _: from_moments(angles, moments(angles))
 
-        (values, mean), (slopes, mean_slope), (discriminant, scale) = jax.jvp(
-            about_mean, (angle,), (jnp.ones(()),), has_aux=True
-        )
-        covariance, roundoff = floored_covariance(self.gp, on_circle(angle), mean)
-        mean_noise = 4 * EPS * jax.lax.stop_gradient(abs(mean) + abs(mean_slope))
-        return _slice(values, slopes, scale, discriminant, covariance, roundoff, mean_noise)
-
-    def log_start(self) -> Scalar:
-        if self.first_angle is not None:
-            return self.slice(self.first_angle, self.first_angle).log_pointwise()
-        angle = jnp.zeros(())
-        quadric, mean = self.constraint.quadric(self.gp, angle).normalised()[0], self._mean(angle)
-        values = _recentred(quadric, mean)
-        constant, linear, _, quadratic = values
-        std = jnp.sqrt(floored_covariance(self.gp, on_circle(angle), mean)[0][0, 0])
-        # On the real axis, the quadric changes sign at the ends of an interval, or of a half-line.
-        is_line = abs(quadratic) * std <= _STRAIGHT * abs(linear)
-        gap = quadric._replace(linear=quadric.linear.real).discriminant()
-        scale = jnp.where(is_line, 1.0, abs(quadratic) * std)
-        curved = log_within(safe_sqrt(gap) / scale, linear / scale, quadratic < 0)
-        curved = jnp.where((gap <= TINY) & (quadratic < 0), 0.0, curved)
-        curved = jnp.where((gap <= 0) & (quadratic >= 0), LOG_ZERO, curved)
-        straight = log_below(-constant / (2 * abs(linear) * std + 1e-13 * abs(constant) + TINY))
-        return jnp.where(is_line, straight, curved)
+    def log_start(self, laws: Laws) -> Scalar:
+        first = self.edges()[0]
+        law = laws_at(laws, first, first)
+        if self.first_angle is None:
+            return bind(QuadricLaw.log_outside_if_real)(law)
+        return log_pointwise(law, self.SLICE)
 
     def short_of_pinned_end(self) -> "QuadricRegion":
         """Stops just short of pi if every draw ends on the boundary, where the margin is 0 / 0.
@@ -181,20 +219,46 @@ class QuadricRegion(AbstractRegion):
         A strictly proper plant does so under passivity. The sliver left out lies five decades past
         every pole, and is left out only if the margin has levelled off before it.
         """
-        distances = abs(jnp.concatenate([poles_of(self.gp), self.poles()]) + 1)
-        sliver = jax.lax.stop_gradient(1e-5 * jnp.min(distances, initial=1.0))
-        angles = jnp.pi - sliver * jnp.array([0, 1, 10])
-        slices = jax.vmap(self.slice)(angles, angles)
-        constant, real, imaginary, quadratic, variance = abs(slices.tracked[:, 0]).T
-        size = constant + (real + imaginary) * jnp.sqrt(variance) + quadratic * variance
-        levelled = abs(slices.margin[1] - slices.margin[2]) < 1e-3 * (1 + abs(slices.margin[2]))
-        last = jnp.where(
-            (size[0] < 1e-7 * size[1]) & levelled & (sliver > 1e-11), angles[1], jnp.pi
+        xp, still = array_module(), stop_gradient(self)
+        distances = abs(xp.concatenate([bind(poles_of, still.gp)(), still.poles()]) + 1)
+        sliver = _SLIVER * xp.min(distances, initial=1.0)
+        angles = np.pi - sliver * np.array([0, 1, 10])
+        margin, size = bind(_margins_and_sizes)(
+            laws_at(still.laws(moments_of(still.gp)), angles, angles)
         )
-        return QuadricRegion(self.gp, self.constraint, self.first_angle, last)
+        levelled = abs(margin[1] - margin[2]) < _LEVELLED * (1 + abs(margin[2]))
+        pinned = (size[0] < _PINNED * size[1]) & levelled & (sliver > _THINNEST_SLIVER)
+        return replace(self, last_angle=xp.where(pinned, angles[1], np.pi))
 
-    def _mean(self, angle: Scalar) -> Complex[Array, ""]:
-        return mean_at(self.gp, on_circle(angle))
+
+def _margins_and_sizes(laws: QuadricLaw) -> tuple[Array, Array]:
+    slices = jax.vmap(_slice)(laws)
+    constant, real, imaginary, quadratic, variance = abs(slices.tracked[:, 0]).T
+    return slices.margin, constant + (real + imaginary) * jnp.sqrt(variance) + quadratic * variance
+
+
+def _laws(constraint: AbstractConstraint, gp: GP, angles: Angles, moments: Moments) -> QuadricLaw:
+    def about_mean(angle: Scalar, mean: Array) -> tuple[Array, tuple[Quadric, Scalar]]:
+        quadric, scale = constraint.quadric(gp, angle).normalised()
+        return _recentred(quadric, mean), (quadric, scale)
+
+    def at(angle: Scalar, moments: Moments) -> QuadricLaw:
+        mean, slope = moments.mean
+        values, slopes, (quadric, scale) = jax.jvp(
+            about_mean, (angle, mean), (jnp.ones(()), slope), has_aux=True
+        )
+        return QuadricLaw(
+            values=values,
+            slopes=slopes,
+            scale=scale,
+            discriminant=quadric.discriminant(),
+            real_discriminant=quadric._replace(linear=quadric.linear.real).discriminant(),
+            covariance=floored_covariance(moments, mean),
+            roundoff=moments.roundoff[0],
+            mean_noise=4 * EPS * jax.lax.stop_gradient(abs(mean) + abs(slope)),
+        )
+
+    return jax.vmap(at)(angles, moments)
 
 
 def _recentred(quadric: Quadric, mean: Complex[Array, ""]) -> Float[Array, " 4"]:
@@ -205,19 +269,17 @@ def _recentred(quadric: Quadric, mean: Complex[Array, ""]) -> Float[Array, " 4"]
 def _line(values: Array, covariance: Float[Array, "2 2"]) -> tuple[Scalar, Scalar]:
     """Without its quadratic term: the margin, and the standard deviation of the quadric."""
     variance = 4 * _form(values[1:3], covariance, values[1:3])
-    std = jnp.sqrt(variance + (1e-13 * values[0]) ** 2 + TINY)
+    std = jnp.sqrt(variance + (MEAN_ROUNDING * values[0]) ** 2 + TINY)
     return values[0] / std, std
 
 
-def _slice(
-    values: Float[Array, " 4"],
-    slopes: Float[Array, " 4"],
-    scale: Scalar,
-    discriminant: Scalar,
-    covariance: Float[Array, "4 4"],
-    roundoff: Scalar,
-    mean_noise: Scalar,
-) -> QuadricSlice:
+def _slice(law: QuadricLaw) -> QuadricSlice:
+    values, slopes, discriminant, covariance = (
+        law.values,
+        law.slopes,
+        law.discriminant,
+        law.covariance,
+    )
     constant, linear, quadratic = values[0], values[1:3], values[3]
     value_block, variance = covariance[:2, :2], variance_with_slope(covariance)
 
@@ -238,7 +300,7 @@ def _slice(
         _product(_product(axes, part), axes.T)
         for part in (value_block, covariance[2:, :2], covariance[2:, 2:])
     )
-    floor = jax.lax.stop_gradient((1e-13 * (radius + abs(offset).sum())) ** 2)
+    floor = jax.lax.stop_gradient((MEAN_ROUNDING * (radius + abs(offset).sum())) ** 2)
     major = jnp.sqrt(block[0, 0] + floor)
     shear = block[1, 0] / major
     minor = safe_sqrt(block[1, 1] - shear**2 + floor, floor + TINY)
@@ -259,11 +321,12 @@ def _slice(
         std / (2 * jnp.hypot(*linear) + TINY),
         jnp.sqrt((cos * major) ** 2 + (1 - cos**2) * minor**2),
     )
-    noise = (1 + margin**2) * roundoff / across**2 / 2 + (1 + abs(margin)) * mean_noise / across
+    noise = (1 + margin**2) * law.roundoff / across**2 / 2
+    noise += (1 + abs(margin)) * law.mean_noise / across
     return QuadricSlice(
         margin=margin,
         noise=jax.lax.stop_gradient(noise),
-        tracked=jnp.column_stack([jnp.stack([values, slopes]) / scale, variance]),
+        tracked=jnp.column_stack([jnp.stack([values, slopes]) / law.scale, variance]),
         # A disk too small to represent counts as empty, rather than being rounded up.
         empty=(discriminant <= TINY) & jnp.where(is_line, constant < 0, quadratic < 0),
         circle=circle,

@@ -1,4 +1,4 @@
-"""The plane less the ray from -1 to minus infinity, for a process with zero mean.
+"""The plane less the ray from -1 to minus infinity, for the error of a process times a known gain.
 
 At both ends `f` is real, and the density of its imaginary part is singular. Within a short cut of
 each end, the half-plane `Re f <= -1` stands in for the ray. It contains the ray, so the length of
@@ -6,22 +6,31 @@ the cuts affects how tight the bound is, never whether it holds.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erf
 from jaxtyping import Array, ArrayLike, Float
 
+from hinfgp_jax._core.arithmetic import EPS
+from hinfgp_jax._core.compiling import array_module, bind, stop_gradient
 from hinfgp_jax.certificates.gaussian import SQRT_2PI, TINY, log_below, positive_part, safe_sqrt
 from hinfgp_jax.certificates.regions.base import (
+    AbstractLaw,
     AbstractRegion,
     AbstractSlice,
+    Laws,
     Scalar,
     floored_covariance,
+    laws_at,
 )
 from hinfgp_jax.certificates.result import LOG_ZERO
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.moments import EPS
+from hinfgp_jax.process.interface import poles_of
+from hinfgp_jax.process.moments import Angles, Moments, MomentsAt, moments_of
+from hinfgp_jax.systems.base import Point, Poles
 from hinfgp_jax.systems.timebase import on_circle
 
 _LONGEST_CUT = 0.03
@@ -37,6 +46,8 @@ class RaySlice(AbstractSlice):
     Where a thin ellipse sweeps across the real axis between two nodes, the correlation jumps.
     """
 
+    MARGINAL_SIZE = 0
+
     scaled_rate: Scalar
     regression: Scalar
     """Of `Re f` on `Im f`, or 0 within the cuts."""
@@ -51,38 +62,25 @@ class RaySlice(AbstractSlice):
         total = xx + yy + defects[0] + defects[2]
         return jax.lax.rsqrt(jnp.minimum(self.margin**-2 + growth, total))
 
-    def log_pointwise(self) -> Scalar:
-        return jnp.array(LOG_ZERO)  # a ray has no area
+    def marginal(self) -> Float[Array, " MARGINAL_SIZE"]:
+        return jnp.zeros(0)
+
+    @staticmethod
+    def log_outside(marginal: Float[Array, " MARGINAL_SIZE"]) -> Scalar:
+        return jnp.array(LOG_ZERO, float)  # a ray has no area
 
 
-class RayRegion(AbstractRegion):
-    cuts: Float[Array, " 2"]
-    end_variances: Float[Array, " 2"]
+class RayLaw(AbstractLaw):
+    covariance: Float[Array, "4 4"]
+    roundoff: Scalar
+    end: Scalar
+    """1 within the first cut, -1 within the last, and 0 between them."""
 
-    def __init__(self, gp: GP) -> None:
-        self.gp = gp.centered()
-        ends = jnp.array([1, -1], complex)
-        covariance, _ = jax.vmap(lambda z: _covariance(self.gp, z))(ends)
-        self.end_variances = covariance[:, 0, 0]
-        value, floor, _, slope = jax.lax.stop_gradient(jnp.diagonal(covariance, 0, 1, 2)).T
-        poles = jax.lax.stop_gradient(self.gp.kernel.poles())
-        smooth = jnp.min(abs(ends[:, None] - poles[None]), axis=1, initial=1.0)
-        smooth = jnp.minimum(smooth, jnp.sqrt(value / slope))
-        # The half-plane's excess grows as the cut squared, and that of the floor as its inverse.
-        self.cuts = smooth * jnp.minimum(jnp.cbrt(jnp.sqrt(floor / slope) / smooth), _LONGEST_CUT)
-
-    def edges(self) -> Float[Array, " 4"]:
-        return jnp.array([0, self.cuts[0], jnp.pi - self.cuts[1], jnp.pi])
-
-    def log_start(self) -> Scalar:
-        return jnp.logaddexp(*log_below(-(self.end_variances**-0.5)))
-
-    def slice(self, angle: Scalar, panel_middle: Scalar) -> RaySlice:
-        covariance, roundoff = _covariance(self.gp, on_circle(angle))
+    def slice(self) -> RaySlice:
+        covariance, roundoff = self.covariance, self.roundoff
         (xx, xy, xu, xv), (_, yy, yu, yv) = covariance[:2]
         uu, vv = covariance[2, 2], covariance[3, 3]
-        at_start, at_end = panel_middle < self.cuts[0], panel_middle > jnp.pi - self.cuts[1]
-        near_end = at_start | at_end
+        near_end = self.end != 0
         yy, yv = yy + _THINNEST * xx, yv + _THINNEST * xu
         # The variance of Re f: alone near the ends, and given Im f = 0 between them.
         variance = jnp.where(near_end, xx, jnp.maximum(xx - xy**2 / yy, 1e-15 * xx))
@@ -90,7 +88,7 @@ class RayRegion(AbstractRegion):
         margin = jax.lax.stop_gradient(exact_margin)
 
         # Each cut is swept away from its own end, where `log_start` counts the failures.
-        leftward = jnp.where(at_start, 1, -1) * xu / xx
+        leftward = self.end * xu / xx
         half_plane = positive_part(leftward, safe_sqrt(uu - xu**2 / xx)) * exact_margin / SQRT_2PI
 
         speed = safe_sqrt(vv - yv**2 / yy, 1e-16 * vv + TINY)
@@ -114,8 +112,61 @@ class RayRegion(AbstractRegion):
         )
 
 
-def _covariance(gp: GP, z: Array) -> tuple[Float[Array, "4 4"], Scalar]:
-    return floored_covariance(gp, z, 1.0)
+class RayRegion(AbstractRegion):
+    """For the process `gain(z, mean(z)) * (f - mean)`."""
+
+    SLICE = RaySlice
+
+    gain: Callable[[Point, Point], Point]
+    gain_poles: Poles
+    cuts: Float[Array, " 2"]
+
+    @classmethod
+    def around(cls, gp: GP, gain: Callable[[Point, Point], Point], poles: Poles) -> "RayRegion":
+        xp, ends = array_module(), np.array([0, np.pi])
+        uncut = stop_gradient(cls(gp, gain, poles, xp.zeros(2)))
+        covariance = laws_at(uncut.laws(moments_of(uncut.gp)), ends, ends).covariance
+        value, floor, _, slope = xp.diagonal(covariance, 0, 1, 2).T
+        all_poles = xp.append(bind(poles_of, uncut.gp)(), uncut.gain_poles)
+        smooth = xp.min(abs(np.array([[1], [-1]]) - all_poles[None]), axis=1, initial=1.0)
+        smooth = xp.minimum(smooth, xp.sqrt(value / slope))
+        # The half-plane's excess grows as the cut squared, and that of the floor as its inverse.
+        cuts = smooth * xp.minimum(xp.cbrt(xp.sqrt(floor / slope) / smooth), _LONGEST_CUT)
+        return cls(gp, gain, poles, cuts)
+
+    def edges(self) -> Float[Array, " 4"]:
+        return array_module().array([0, self.cuts[0], np.pi - self.cuts[1], np.pi])
+
+    def poles(self) -> Poles:
+        return self.gain_poles
+
+    def laws(self, moments: MomentsAt) -> Laws:
+        from_moments = bind(_laws, self.gain, self.cuts)
+        return lambda angles, middles: from_moments(angles, middles, moments(angles))
+
+    def log_start(self, laws: Laws) -> Scalar:
+        ends = np.array([0, np.pi])
+        return bind(_log_beyond)(laws_at(laws, ends, ends).covariance[:, 0, 0])
+
+
+def _log_beyond(variances: Float[Array, " 2"]) -> Scalar:
+    return jnp.logaddexp(*log_below(-(variances**-0.5)))
+
+
+def _laws(
+    gain: Callable[[Point, Point], Point],
+    cuts: Float[Array, " 2"],
+    angles: Angles,
+    middles: Angles,
+    moments: Moments,
+) -> RayLaw:
+    def at(z: Point, middle: Scalar, moments: Moments) -> RayLaw:
+        mean, slope = moments.mean
+        error = moments.of_error_times(jnp.stack(jax.jvp(gain, (z, mean), (1j * z, slope))))
+        end = (middle < cuts[0]).astype(float) - (middle > jnp.pi - cuts[1]).astype(float)
+        return RayLaw(floored_covariance(error, 1.0), error.roundoff[0], end)
+
+    return jax.vmap(at)(on_circle(angles), middles, moments)
 
 
 def _scaled_tail_speed(correlation: Scalar, level: Scalar) -> Scalar:

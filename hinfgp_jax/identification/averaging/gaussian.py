@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
@@ -12,7 +12,7 @@ from hinfgp_jax.identification.model.layout import Layout
 from hinfgp_jax.identification.model.linear import triangle
 from hinfgp_jax.identification.model.observations import Axis
 from hinfgp_jax.kernels.modal import ModalBasis
-from hinfgp_jax.kernels.sections import laguerre_banks, pole_pairs, powers
+from hinfgp_jax.kernels.sections import modal_features
 from hinfgp_jax.process.gp import GP
 
 
@@ -31,15 +31,14 @@ class ModalGaussian:
     def features(self, frequency: Float[np.ndarray, " n"]) -> Complex[np.ndarray, "features n"]:
         layout, continuous = self.layout, self.axis.continuous
         z = self.axis.to_z(1j * frequency)
-        lead = powers(z, layout.lead_taps + 1)[1:]
-        lead[int(self.delay) :] = 0
-        parts = [
-            lead,
-            laguerre_banks(z, layout.bank_poles, layout.bank_taps, continuous),
-            np.ones((1, len(z))),
-            pole_pairs(z, self.poles, continuous, self.doubled).reshape(-1, len(z)),
-        ]
-        return np.exp(-1j * self.delay * frequency) * np.vstack(parts)
+        features = modal_features(
+            z,
+            np.arange(1, layout.lead_taps + 1) <= self.delay,
+            (layout.bank_poles, layout.bank_taps),
+            (self.poles, self.doubled),
+            continuous,
+        )
+        return np.exp(-1j * self.delay * frequency) * features
 
     def with_poles(self, poles: Complex[np.ndarray, " k"]) -> "ModalGaussian":
         """The same response, with room for more modes."""
@@ -59,11 +58,8 @@ class ModalGaussian:
             delay_poles, repeats = pade_poles(self.delay, layout.top)
             delay_poles = np.pad(axis.to_z(delay_poles), (0, PADE_ORDER - len(delay_poles)))
         basis = ModalBasis(
-            jnp.asarray(layout.bank_poles),
-            jnp.asarray(self.poles),
-            jnp.asarray(self.doubled),
-            jnp.asarray(delay_poles),
-            jnp.asarray(np.float64(repeats)),
+            *jax.device_put((layout.bank_poles, self.poles, self.doubled, delay_poles)),
+            jax.device_put(np.float64(repeats)),
             layout.lead_taps,
             layout.bank_taps,
             axis.continuous,

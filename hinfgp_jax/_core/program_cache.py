@@ -1,0 +1,105 @@
+"""Compiled programs on disk, found without tracing them, which JAX's own cache cannot do.
+
+A program is known by the library's source and the structure of its arguments. That is sound only
+if no code from elsewhere is traced, so only the command turns it on.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox
+import jax
+import jaxlib
+import numpy as np
+import scipy
+
+_DIGEST_BYTES = 32
+_folder: Path | None = None
+
+
+def keep_programs_in(folder: Path | None) -> None:
+    """Programs are code: the folder is used only if nobody else can write to it."""
+    global _folder
+    _folder = None
+    if folder is not None:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        state = folder.stat()
+        if sys.platform == "win32" or (state.st_uid == os.getuid() and not state.st_mode & 0o022):
+            _folder = folder
+
+
+def kept(jitted: Any, identity: tuple[Any, ...]) -> Callable[..., Any]:
+    """`jitted`, by way of the disk. `identity` is its function, then its static arguments."""
+    function, *static = identity
+    name = f"{function.__module__}.{getattr(function, '__qualname__', '<unnamed>')}"
+    programs: dict[Any, Any] = {}
+
+    @functools.cache
+    def is_portable() -> bool:
+        return name.startswith("hinfgp_jax.") and "<" not in name and " at 0x" not in repr(static)
+
+    def call(*arguments: list[Any]) -> Any:
+        if _folder is None or not is_portable():
+            return jitted(*arguments)
+        types = tuple(jax.typeof(x) for arrays in arguments for x in arrays)
+        if types not in programs:
+            key = hashlib.sha256(repr((_environment(), name, static, types)).encode())
+            path = _folder / key.hexdigest()
+            programs[types] = _load(path) or _save(path, jitted.lower(*arguments).compile())
+        return programs[types](*arguments)
+
+    return call
+
+
+def _load(path: Path) -> Any:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    try:
+        content = path.read_bytes()
+        digest, body = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        if hashlib.sha256(body).digest() != digest:
+            return None
+        _register_linear_algebra()
+        return deserialize_and_load(*pickle.loads(body), execution_devices=jax.devices()[:1])
+    except Exception:  # whatever is wrong with a cache, compiling mends it
+        return None
+
+
+def _save(path: Path, compiled: Any) -> Any:
+    from jax.experimental.serialize_executable import serialize
+
+    with contextlib.suppress(Exception):  # a full disk, or a program that cannot be written
+        body = pickle.dumps(serialize(compiled))
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(body).digest() + body)
+        os.replace(file.name, path)
+    return compiled
+
+
+@functools.cache
+def _register_linear_algebra() -> None:
+    """JAX finds LAPACK's routines when it first lowers one, which a loaded program skips."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
+
+
+@functools.cache
+def _environment() -> tuple[Any, ...]:
+    import optax
+
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return (
+        hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest(),
+        [module.__version__ for module in (jax, jaxlib, equinox, optax, np, scipy)],
+        sorted(x for x in os.environ.items() if x[0].startswith(("XLA_", "JAX_"))),
+        # Machine code is for one kind of processor, and a home folder may be shared by several.
+        (sys.version, platform.node(), platform.machine(), jax.devices()[0].device_kind),
+    )

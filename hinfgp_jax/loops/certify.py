@@ -1,0 +1,167 @@
+"""The steps of a loop's certificate: the mean loop's stability, the ray, and a limit's quadric."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from hinfgp_jax._core.compiling import array_module, bind, driver, stop_gradient
+from hinfgp_jax.certificates.quadrature.integrator import Accuracy, integrate, with_retry
+from hinfgp_jax.certificates.quadrature.levels import LEAST_GUESS, least_level
+from hinfgp_jax.certificates.regions.base import Scalar
+from hinfgp_jax.certificates.regions.constraints import GainLimit, band_region
+from hinfgp_jax.certificates.regions.quadric import QuadricRegion
+from hinfgp_jax.certificates.regions.ray import RayRegion
+from hinfgp_jax.certificates.result import Bound, Certificate, Status
+from hinfgp_jax.kernels.base import Filtered
+from hinfgp_jax.loops.loop import Loop
+from hinfgp_jax.loops.nyquist import Nominal, nominal_stability
+from hinfgp_jax.loops.peaks import PeakLimit, Transfer
+from hinfgp_jax.loops.slow_poles import worst_peak
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import mean_at, replaced
+from hinfgp_jax.process.moments import NODES_PER_STEP, Angles, Moments, moments_of, remembering
+from hinfgp_jax.process.standard import standard_form
+from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
+from hinfgp_jax.systems.timebase import on_circle
+
+
+class Limit(NamedTuple):
+    """`|transfer| <= peak` between two angles, which are as in `QuadricRegion`."""
+
+    transfer: Transfer
+    peak: Scalar
+    first_angle: Scalar | None = None
+    last_angle: Scalar | None = None
+
+    @classmethod
+    def over(cls, gp: GP, transfer: Transfer, peak: Any, band: Any) -> "Limit":
+        """`band` is a user's, in rad/s."""
+        region = band_region(gp, GainLimit(peak), band)
+        return cls(transfer, peak, region.first_angle, region.last_angle)
+
+
+class LoopBounds:
+    """What all the claims about one loop share. Make and use it within one driver."""
+
+    def __init__(self, loop: Loop, accuracy: Accuracy) -> None:
+        self.loop, self.accuracy = standard_form(loop), accuracy
+        self.nominal: Nominal = nominal_stability(self.loop)
+        self.moments = remembering(moments_of(self.loop.gp))
+        ray = RayRegion.around(self.loop.gp, _ErrorGain(self.loop), self.nominal.poles)
+        self._ray = integrate(ray, accuracy, self.moments)
+
+    def unstable(self) -> Bound:
+        return _judged(self.loop, self.nominal, self._ray)
+
+    def beyond(self, limit: Limit) -> Bound:
+        """Of instability, or of passing the limit."""
+        region = self.region(limit)
+        return _judged(self.loop, self.nominal, self.in_band(region), region)
+
+    def region(self, limit: Limit) -> QuadricRegion:
+        transfer, peak, first, last = standard_form(limit)
+        constraint = PeakLimit(self.loop, transfer, peak, self.nominal.poles)
+        return QuadricRegion(self.loop.gp, constraint, first, last)
+
+    def in_band(self, region: QuadricRegion) -> Bound:
+        """A curve can go round a forbidden disk without entering it, and is then unstable."""
+        return integrate(region, self.accuracy, self.moments).union(self._ray)
+
+
+def certify_loop(loop: Loop, accuracy: Accuracy, limit: Limit | None = None) -> Certificate:
+    """Of instability, or of that and passing a limit."""
+    return with_retry(partial(_certify, loop, limit), accuracy)
+
+
+@driver
+def _certify(loop: Loop, limit: Limit | None, accuracy: Accuracy) -> tuple[Certificate, Array]:
+    bounds = LoopBounds(loop, accuracy)
+    bound = bounds.unstable() if limit is None else bounds.beyond(limit)
+    return bound.certificate(loop.gp), bound.status
+
+
+@driver
+def certify_small_gain(loop: Loop, accuracy: Accuracy) -> tuple[Certificate, Array]:
+    gp, loop = loop.gp, standard_form(loop)
+    nominal = nominal_stability(loop)
+    kernel = Filtered(loop.gp.kernel, _MeanErrorGain(_ErrorGain(loop), nominal.poles))
+    region = QuadricRegion(replaced(loop.gp, kernel=kernel, mean=None), GainLimit(np.ones(())))
+    bound = _judged(loop, nominal, integrate(region, accuracy))
+    return bound.certificate(gp), bound.status
+
+
+@driver
+def least_peak(loop: Loop, limit: Limit, risk: Scalar, accuracy: Accuracy) -> tuple[Scalar, Array]:
+    xp, bounds = array_module(), LoopBounds(loop, accuracy)
+    unstable, region = bounds.unstable(), bounds.region(limit)
+    # If instability alone is too likely, no level can help, and this status ends the search.
+    hopeless = (unstable.status != Status.OK.value) | (unstable.log_claim >= xp.log(risk))
+
+    def bound_at(peak: Scalar) -> Bound:
+        bound = bounds.in_band(bounds.region(limit._replace(peak=peak)))
+        return bound.refused_if(hopeless, Status.NOMINALLY_UNSTABLE)
+
+    angles = xp.linspace(*region.edges(), NODES_PER_STEP)
+    typical = stop_gradient(bind(_typical_peak, region.constraint)(angles, bounds.moments(angles)))
+    peak, status = least_level(bound_at, risk, 1.2 * typical + LEAST_GUESS)
+    below_band = _below_band(bounds.loop, bounds.nominal, region)
+    return jnp.maximum(peak, below_band), xp.where(hopeless, unstable.status, status)
+
+
+def _judged(
+    loop: Loop, nominal: Nominal, bound: Bound, region: QuadricRegion | None = None
+) -> Bound:
+    """`bound`, refused unless the mean loop is stable and holds below the measured band."""
+    peak = 1.0 if region is None else array_module().asarray(_limit_of(region).peak)
+    too_little_gain = _below_band(loop, nominal, region) > peak
+    return nominal.judge(bound.refused_if(too_little_gain, Status.LOW_GAIN_BELOW_BAND))
+
+
+def _below_band(loop: Loop, nominal: Nominal, region: QuadricRegion | None) -> Scalar:
+    if region is None:
+        return worst_peak(loop, nominal.poles, None, np.zeros(2))
+    return worst_peak(loop, nominal.poles, _limit_of(region).transfer, region.edges())
+
+
+def _limit_of(region: QuadricRegion) -> PeakLimit:
+    assert isinstance(region.constraint, PeakLimit)
+    return region.constraint
+
+
+def _typical_peak(limit: PeakLimit, angles: Angles, moments: Moments) -> Scalar:
+    """With an error of one standard deviation."""
+
+    def at(z: Point, moments: Moments) -> Scalar:
+        numerators, mean = limit.loop.numerators(z), moments.mean[0]
+        top, bottom = limit.transfer.numerator(numerators, z), numerators[0] + numerators[1]
+        std = jnp.sqrt(abs(jnp.trace(moments.covariance[:2, :2])))
+        return (abs(top[0] + top[1] * mean) + abs(top[1]) * std) / abs(bottom[0] + bottom[1] * mean)
+
+    return jnp.max(jax.vmap(at)(on_circle(angles), moments))
+
+
+class _ErrorGain(eqx.Module):
+    """What the error about the mean is multiplied by, on its way round the mean loop."""
+
+    loop: Loop
+
+    def __call__(self, z: Point, mean: Point) -> Point:
+        constant, slope = self.loop.characteristic(z)
+        return slope / (constant + slope * mean)
+
+
+class _MeanErrorGain(AbstractSystem):
+    gain: _ErrorGain
+    closed_loop_poles: Poles
+
+    def __call__(self, z: Point) -> Point:
+        return self.gain(z, mean_at(self.gain.loop.gp, z))
+
+    def poles(self) -> Poles:
+        mean, own = self.gain.loop.gp.mean, self.closed_loop_poles
+        return own if mean is None else jnp.concatenate([own, mean.poles()])
