@@ -119,8 +119,13 @@ class _Static:
     def __hash__(self) -> int:
         return self._hash
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return _Static, (self.structure, self.leaves)  # hashes differ between processes
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Equinox's modules survive pickling, and their structures do not.
+        return _static_like, (self.structure.unflatten([0] * len(self.leaves)), self.leaves)
+
+
+def _static_like(tree: Any, leaves: tuple[Hashable, ...]) -> _Static:
+    return _Static(jax.tree.structure(tree), leaves)
 
 
 _Split = tuple[_Static, list[Any]]
