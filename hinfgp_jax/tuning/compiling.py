@@ -1,9 +1,15 @@
+"""Compilation for searches on the host."""
+
+import functools
+from typing import Any
+
 from hinfgp_jax._core.compiling import bind, jit
 
 
-def run_seldom(f, *a):
-    return jit(f)(*a)
+def run_seldom(function: Any, *arguments: Any) -> Any:
+    return jit(function)(*arguments)
 
 
-def Often(tree):
-    return lambda f, x: bind(f, tree)(x)
+def Often(tree: Any) -> Any:
+    bound = functools.cache(lambda function: bind(function, tree))
+    return lambda function, x: bound(function)(x)
