@@ -78,7 +78,7 @@ class _Search(NamedTuple):
     log_crossings: Scalar
     log_gain: Scalar
     critical: Float[Array, " packed"]
-    """The least margin with its angle and its slice's `marginal`, in one array, which compiles faster."""
+    """The least margin, its angle and its slice's `marginal`, in one array that compiles faster."""
     valid: Bool[Array, ""]
     empty: Bool[Array, ""]
 
