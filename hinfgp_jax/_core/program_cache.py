@@ -21,6 +21,7 @@ import jax
 import jaxlib
 import numpy as np
 import scipy
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 _DIGEST_BYTES = 32
 _folder: Path | None = None
@@ -54,10 +55,22 @@ def kept(jitted: Any, identity: tuple[Any, ...]) -> Callable[..., Any]:
         if types not in programs:
             key = hashlib.sha256(repr((_environment(), name, static, types)).encode())
             path = _folder / key.hexdigest()
-            programs[types] = _load(path) or _save(path, jitted.lower(*arguments).compile())
+            programs[types] = _load(path) or _save(path, _compile(jitted.lower(*arguments)))
         return programs[types](*arguments)
 
     return call
+
+
+def _compile(lowered: Any) -> Any:
+    """Past JAX's own cache, since what that returns loses its machine code when written again."""
+    enabled = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    try:
+        jax.config.update("jax_enable_compilation_cache", False)
+        reset_cache()
+        return lowered.compile()
+    finally:
+        jax.config.update("jax_enable_compilation_cache", enabled)
+        reset_cache()
 
 
 def _load(path: Path) -> Any:

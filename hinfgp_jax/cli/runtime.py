@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-_WORTH_CACHING_SECONDS = 0.1
+_WORTH_CACHING_SECONDS = 0.0  # even the smallest program loads sooner than it compiles
 
 
 def escape_unprintable_output() -> None:
