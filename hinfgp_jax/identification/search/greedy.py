@@ -22,6 +22,8 @@ _STAGE_RATIO = 6
 _MOST_ROUNDS = 60
 _WORTHWHILE = 0.3  # nats
 _LARGE_WORK = 1e8  # lines times columns squared, beyond which fewer steps are taken
+_SMALL_SHARE, _LARGE_SHARE = 1e-4, 0.02  # of the response's energy
+_CHANCE_AGREEMENT = 2.0  # standard deviations
 _HOPELESS = -6.0  # log odds, before the poles and scales have adapted
 
 
@@ -106,7 +108,12 @@ def _neglects_peaks(fit: Fit) -> bool:
         return False
     variance = fit.model.noise.variance
     uneven = variance.mean() > 10 * np.quantile(variance, 0.25)
-    return uneven and variance.sum() > 1e-4 * np.sum(abs(fit.lines.y) ** 2)
+    share = variance.sum() / np.sum(abs(fit.lines.y) ** 2)
+    # True relative noise is uneven too, but its residuals do not follow each other.
+    error = fit.residuals.error @ np.array([1, 1j]) * fit.whitener
+    agreement = np.sum(error[1:] * error[:-1].conj()).real / np.sum(abs(error) ** 2)
+    is_white = fit.lines.is_sweep and agreement * np.sqrt(2 * len(error)) < _CHANCE_AGREEMENT
+    return uneven and share > (_LARGE_SHARE if is_white else _SMALL_SHARE)
 
 
 @dataclass
