@@ -82,7 +82,7 @@ def assemble(fitted: Fitted, dt: float) -> Identification:
 def _models(
     channel: Channel, loops: list[Feedback], is_matrix: bool, dt: float
 ) -> tuple[list[_Models], list[Finding]]:
-    fit, visited, converged = channel.outcome
+    fit, visited, converged, *_ = channel.outcome
     factor, inflation = channel.factor, residuals.inflation(fit)
     findings = residuals.findings(fit, inflation) + channel.findings
     findings += edges.low_edge(fit) + edges.high_edge(fit, factor)
@@ -123,7 +123,7 @@ def _with_caveats(gp: GP, findings: Sequence[Finding], *more: Doubt) -> GP:
 
 
 def _log_marginal_likelihood(channel: Channel) -> float:
-    units = channel.fit.lines.y_unit * abs(channel.to_output)
+    units = abs(channel.to_output(channel.fit.lines))
     return channel.fit.log_marginal_likelihood - 2 * float(np.log(units).sum())
 
 
@@ -133,8 +133,7 @@ def _noise_level(channel: Channel) -> tuple[float, float]:
     typical = np.median if fit.lines.is_sweep else np.mean
     relative = noise.regular * noise.relative_share
     return (
-        fit.lines.y_unit
-        * np.sqrt(typical((noise.regular - relative) * abs(channel.to_output) ** 2)),
+        np.sqrt(typical((noise.regular - relative) * abs(channel.to_output(fit.lines)) ** 2)),
         np.sqrt(np.median(relative / fit.residuals.signal)),
     )
 

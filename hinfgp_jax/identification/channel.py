@@ -57,11 +57,20 @@ class Channel:
     def fit(self) -> Fit:
         return self.outcome.fit
 
-    @property
-    def to_output(self) -> Complex[np.ndarray, " n"]:
+    def to_output(self, lines: Observations) -> Complex[np.ndarray, " n"]:
         """What takes the fit's lines back to those that were measured."""
-        lines = self.fit.lines
-        return self.factor(lines.z) if lines.simulation is None else np.ones(len(lines))
+        filtered = lines.simulation is None
+        return lines.y_unit * (self.factor(lines.z) if filtered else np.ones(len(lines)))
+
+    def errors(self) -> list[tuple[Complex[np.ndarray, " _"], Float[np.ndarray, " _"]]]:
+        """For each record, the residuals on all its lines and their variances, as measured."""
+        lines, fit = self.outcome.lines, self.fit
+        gain, variance = self.to_output(lines), fit.model.noise.variance
+        if len(lines) > len(fit.lines):
+            variance = np.interp(lines.frequency, fit.lines.frequency, fit.model.noise.regular)
+        error, variance = gain * self.outcome.error, abs(gain) ** 2 * variance
+        owners = [lines.experiment == index for index in range(len(self.records))]
+        return [(error[own], variance[own]) for own in owners]
 
 
 Fitter = Callable[[KnownFactor, float], Channel]
@@ -86,18 +95,21 @@ def fit_records(
         )
         lags = np.maximum(delays - _DELAY_MARGIN, 0).astype(int)
         skipped = [skipped_samples(record, lags) for record in records]
-        mended, spikes = records, np.zeros(0, int)
+        mended, spikes, outcome = records, np.zeros(0, int), None
         for attempt in range(_REPAIRS + 1):
             lines = _divided(from_records(mended, dt, lags, drift), factor)
-            channel = Channel(search(lines, delays, report), factor)
+            outcome = search(lines, delays, report, outcome)
+            kept = [
+                replace(x, u=x.u[:, n:], y=x.y[n:]) for x, n in zip(mended, skipped, strict=True)
+            ]
+            channel = Channel(outcome, factor, _drift(outcome.fit, drift), spikes, kept)
             if attempt == _REPAIRS:
                 break
-            mended, found = repaired(mended, channel.fit, channel.to_output, skipped)
+            mended, found = repaired(mended, channel.errors(), skipped)
             if not len(found):
                 break
             spikes = np.union1d(spikes, found)
-        kept = [replace(x, u=x.u[:, n:], y=x.y[n:]) for x, n in zip(mended, skipped, strict=True)]
-        return replace(channel, findings=_drift(channel.fit, drift), outliers=spikes, records=kept)
+        return channel
 
     return _with_known_factor(from_records(records, dt), fitter, hints)
 

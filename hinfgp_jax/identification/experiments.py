@@ -52,7 +52,7 @@ def fit_sweep_entries(
             raise ValueError("controller is for records, or for a sweep of one input and output")
         lines, dt = from_sweeps(sweeps, entries[0]), sweeps[0].dt
         (row,) = controller_fractions(controller, dt, 1, 1)
-        lowest = lines.axis.unit * min(lines.grid[lines.grid > 0], default=1.0)
+        lowest = lines.axis.unit * lines.span[0]
         gain = np.array([lines.y_unit * np.median(lines.magnitude)])
         loops, hints = [feedback(row, gain, lowest, dt)], STABLE
 
@@ -168,9 +168,7 @@ def _through_set_point(
     records = list(map(_excited, outputs[0], data, [loops] * len(data)))
     pairs = zip(signals, records, strict=True)
     first_stage = [Record(s.reference[None], x.u[0], None, None, s.reference[:1]) for s, x in pairs]
-    fit = fit_records(first_stage, dt, STABLE, report).fit
-    error = fit.lines.y_unit * (fit.residuals.error @ np.array([1, 1j]))
-    rests = [np.append(0, error[fit.lines.experiment == index]) for index in range(len(data))]
+    rests = [np.append(0, x) for x, _ in fit_records(first_stage, dt, STABLE, report).errors()]
 
     def in_time(spectrum: np.ndarray, record: Record) -> np.ndarray:
         return np.fft.irfft(spectrum, len(record.y), norm="ortho")

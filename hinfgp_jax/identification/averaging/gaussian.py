@@ -108,17 +108,17 @@ def from_columns(
     )
 
 
-def column_factor(fit: Fit) -> Float[np.ndarray, "columns joint"]:
-    """A square root of the covariance of the fit's columns, with the poles' moves among them."""
+def column_factor(fit: Fit, factor: Float[np.ndarray, "joint k"]) -> Float[np.ndarray, "columns k"]:
+    """From a square root of the covariance of the joint unknowns, to one for the columns."""
     # `to_joint` is linear, and its matrix takes the joint unknowns back to the columns.
     size = fit.columns.doubles.stop
-    return fit.to_joint(np.eye(size, size + 2)) @ fit.joint.factor
+    return fit.to_joint(np.eye(size, size + 2)) @ factor
 
 
 def fitted_response(
     fit: Fit, channel: int, frequency: Float[np.ndarray, " n"]
 ) -> tuple[Complex[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """The mean and standard deviation under this one structure, in the fit's units."""
-    gaussian = from_columns(fit, channel, fit.weights, column_factor(fit))
+    gaussian = from_columns(fit, channel, fit.weights, column_factor(fit, fit.joint.factor))
     features = gaussian.features(frequency)
     return gaussian.mean @ features, np.linalg.norm(gaussian.factor.T @ features, axis=0)

@@ -45,7 +45,8 @@ def posteriors(
     # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
     hides = fit.lines.is_sweep
     found = scan(cautious, finer=2 * hides)
-    spread = column_factor(cautious)
+    spread = column_factor(cautious, cautious.joint.factor)
+    seen = column_factor(cautious, found.factor)
     factor = np.hstack([spread, spread @ _sharp_peaks(cautious)])
 
     result = []
@@ -55,7 +56,7 @@ def posteriors(
         borrowed = missing_poles(gaussian, others, spare // 3)
         possible = _possible_modes(found, channel, spare - len(borrowed), hides)
         gaussian = _with_possible_modes(
-            gaussian, found, channel, possible, spread[own_columns(fit, channel)]
+            gaussian, found, channel, possible, seen[own_columns(fit, channel)]
         )
         gaussian = gaussian.with_poles(np.pad(borrowed, (0, spare - len(possible) - len(borrowed))))
         gaussian = replace(gaussian, factor=_student_factor(fit) * gaussian.factor)

@@ -18,12 +18,10 @@ _MATERIAL = 0.03
 
 def feedback(channel: Channel) -> list[Finding]:
     """Granger's test: do the residuals predict the input, beyond what its own past does?"""
-    lines, found = channel.fit.lines, False
-    error = lines.y_unit * channel.to_output * (channel.fit.residuals.error @ np.array([1, 1j]))
-    for index, record in enumerate(channel.records):
+    found = False
+    for record, (error, _) in zip(channel.records, channel.errors(), strict=True):
         if record.period is None and len(record.y) > 10 * _LAGS:
-            spectrum = np.append(0, error[lines.experiment == index])
-            residual = np.fft.irfft(spectrum, len(record.y), norm="ortho")
+            residual = np.fft.irfft(np.append(0, error), len(record.y), norm="ortho")
             if residual.std() < _NOISELESS * record.y.std():
                 found |= _is_inverse_controller(channel)
             else:

@@ -11,6 +11,7 @@ from hinfgp_jax.identification.search.scan import scan
 
 _DECISIVE = 8.0  # log odds
 _MATERIAL = 0.03  # of the response
+_EFFORT = 0.5
 _CONTORTED = 100.0
 _FEW_LINES = 10
 
@@ -79,7 +80,7 @@ def _unstable_model_wins(fit: Fit) -> bool:
 
 
 def _instability(fit: Fit, suspect: bool) -> str | None:
-    found = scan(fit, unstable=True)
+    found = scan(fit, unstable=True, effort=_EFFORT)
     # Precise data show every small flaw of an instrument as a trace of anticausality.
     level = fit.layout.level(abs(fit.lines.axis.to_s(found.poles)))[0]
     material = found.novelty.max(0) > (_MATERIAL * level) ** 2
@@ -88,7 +89,9 @@ def _instability(fit: Fit, suspect: bool) -> str | None:
     material &= (fit.lines.is_sweep or fit.lines.simulation is not None) | (
         s.real > 2 * fit.lines.spacing(s.imag)
     )
-    odds = found.log_odds[material].max(initial=-np.inf) - max(scan(fit).log_odds.max(), 0)
+    odds = found.log_odds[material].max(initial=-np.inf)
+    if odds > 0:
+        odds -= max(scan(fit).log_odds.max(), 0)
     if odds < _DECISIVE and not ((suspect or odds > 0) and _unstable_model_wins(fit)):
         return None
     cause = "its phase has the opposite sign (conjugate the response)"

@@ -28,7 +28,7 @@ _TRANSIENT_DECAY = np.exp(-np.arange(TRANSIENT_TAPS) / 6)
 # At full size they can imitate a short delay or a fast pole, which the search should find instead.
 _UNMEASURED_IN_SEARCH = 0.03
 _BLOCK_LINES = 4096
-_CACHED_DELAYS = 6
+_REMEMBERED_DELAYS = 6
 _DELAY_COST = 3.0  # nats, of a delay in continuous time
 
 
@@ -92,17 +92,20 @@ class Fit:
 
     def rescaled(self, noise_factor: float = 1.0, **scales: Any) -> "Fit":
         """With other prior scales or noise level, which needs no new pass over the data."""
-        fit = self.changed(noise=self.model.noise.scaled(noise_factor), **scales)
+        noise = self.model.noise if noise_factor == 1 else self.model.noise.scaled(noise_factor)
+        fit = self.changed(noise=noise, **scales)
         fit.compressed = self.compressed / np.sqrt(noise_factor)
         return fit
 
     def drive(self, block: slice = slice(None)) -> Complex[np.ndarray, "channels lines"]:
         """What multiplies each channel's response, over the noise of one real part."""
+        return self._drive[:, block]
+
+    @cached_property
+    def _drive(self) -> Complex[np.ndarray, "channels n"]:
         lines = self.lines
-        delayed = lines.u[:, block] * np.exp(
-            -1j * self.model.delays[:, None] * lines.frequency[block]
-        )
-        return np.vstack([delayed, lines.transients[:, block]]) * self.whitener[block]
+        delayed = lines.u * np.exp(-1j * self.model.delays[:, None] * lines.frequency)
+        return np.vstack([delayed, lines.transients]) * self.whitener
 
     @cached_property
     def whitener(self) -> Float[np.ndarray, " n"]:
@@ -110,7 +113,7 @@ class Fit:
 
     def blocks(self) -> Iterator[tuple[slice, Complex[np.ndarray, "columns+2 lines"]]]:
         """The whitened regression, a block of lines at a time to bound the memory."""
-        if len(self.lines) <= _BLOCK_LINES or self.lines.simulation is not None:
+        if self.is_one_block:
             yield slice(None), self._only_block
             return
         for start in range(0, len(self.lines), _BLOCK_LINES):
@@ -138,43 +141,61 @@ class Fit:
 
     def _block(self, block: slice) -> Complex[np.ndarray, "columns+2 lines"]:
         """The columns, then the effect of a longer delay, then the target."""
-        lines, model, columns = self.lines, self.model, self.columns
-        whitener, channels = self.whitener[block], len(model.mode_scales)
-        rows = np.empty((columns.doubles.stop + 2, len(whitener)), complex)
-        rows[: columns.drifts.start] = self._background(block)
-        if lines.drifts is not None:
-            rows[columns.drifts] = lines.drifts[:, block] * whitener
-        z = self.points(block)
-        for kind, doubled in [(columns.modes, False), (columns.doubles, True)]:
-            pairs = pole_pairs(z, model.poles, lines.axis.continuous, doubled).reshape(-1, len(z))
-            rows[kind] = self.regressors(pairs, channels, block).reshape(-1, len(whitener))
-        rows[-1] = lines.y[block] * whitener
-        rows[-2] = -1j * lines.frequency[block] * self.delay_step * rows[-1]
-        return rows
+        return np.vstack([self.background_rows(block), self.modal_rows(block)])
 
-    def _background(self, block: slice) -> Complex[np.ndarray, "columns lines"]:
+    def modal_rows(self, block: slice) -> Complex[np.ndarray, "modal+2 lines"]:
+        lines, model, z = self.lines, self.model, self.points(block)
+        count, channels = len(model.poles), len(model.mode_scales)
+        doubled = np.arange(2 * count) >= count
+        pairs = pole_pairs(z, np.tile(model.poles, 2), lines.axis.continuous, doubled)
+        target = lines.y[block] * self.whitener[block]
+        rows = [
+            self.regressors(kind, channels, block).reshape(-1, len(target))
+            for kind in pairs.reshape(2, 2 * count, len(z))
+        ]
+        return np.vstack([*rows, -1j * lines.frequency[block] * self.delay_step * target, target])
+
+    def background_rows(self, block: slice) -> Complex[np.ndarray, "background lines"]:
         """The columns that do not depend on the poles."""
         lines, layout, delays = self.lines, self.layout, self.model.delays
-        cache, key = lines.simulation and lines.simulation.cache, (len(lines), *delays)
-        if cache and key in cache:
-            return cache[key] * self.whitener
-        z, continuous, inputs = self.points(block), lines.axis.continuous, len(lines.u)
-        channels = len(self.model.mode_scales)
-        lead = powers(z, layout.lead_taps + 1)[1:]
-        taps = np.vstack([lead, laguerre_banks(z, layout.bank_poles, layout.bank_taps, continuous)])
+        whitener, inputs, channels = self.whitener[block], len(lines.u), len(self.model.mode_scales)
+        key = (layout, *delays)
+        simulated = lines.memo.setdefault("simulated", {})
+        if key in simulated:
+            return simulated[key] * whitener
+        taps, unmeasured, early = self._background_functions(block)
         banks = self.regressors(taps, inputs, block)
         for own, delay in zip(banks, delays, strict=True):
             own[int(delay) : layout.lead_taps] = 0  # these would come before the input
-        pairs = pole_pairs(z, layout.unmeasured_poles, continuous).reshape(-1, len(z))
-        parts = [banks, self.regressors(np.vstack([np.ones_like(z), pairs]), channels, block)]
+        parts = [banks, self.regressors(unmeasured, channels, block)]
         if channels > inputs:
-            parts.append(self.regressors(powers(1 / z, TRANSIENT_TAPS), channels, block)[inputs:])
-        rows = np.vstack([part.reshape(-1, part.shape[-1]) for part in parts])
-        if cache is not None:
-            if len(cache) >= _CACHED_DELAYS:
-                del cache[next(iter(cache))]
-            cache[key] = rows / self.whitener
+            parts.append(self.regressors(early, channels, block)[inputs:])
+        if lines.drifts is not None:
+            parts.append(lines.drifts[:, block] * whitener)
+        rows = np.vstack([part.reshape(-1, len(whitener)) for part in parts])
+        if lines.simulation is not None:
+            if len(simulated) >= _REMEMBERED_DELAYS:
+                del simulated[next(iter(simulated))]
+            simulated[key] = rows / whitener
         return rows
+
+    def _background_functions(self, block: slice) -> tuple[np.ndarray, ...]:
+        """The banks' taps, the unmeasured modes, and a transient's early taps."""
+        layout, memo, key = self.layout, self.lines.memo, ("background", self.layout)
+        if key in memo:
+            return memo[key]
+        z, continuous = self.points(block), self.lines.axis.continuous
+        lead = powers(z, layout.lead_taps + 1)[1:]
+        taps = np.vstack([lead, laguerre_banks(z, layout.bank_poles, layout.bank_taps, continuous)])
+        pairs = pole_pairs(z, layout.unmeasured_poles, continuous).reshape(-1, len(z))
+        functions = taps, np.vstack([np.ones_like(z), pairs]), powers(1 / z, TRANSIENT_TAPS)
+        if self.is_one_block:
+            memo[key] = functions
+        return functions
+
+    @property
+    def is_one_block(self) -> bool:
+        return len(self.lines) <= _BLOCK_LINES or self.lines.simulation is not None
 
     @property
     def delay_step(self) -> float:
@@ -243,7 +264,8 @@ class Fit:
     @property
     def freedom(self) -> float:
         """The real observations that the fit has not used up."""
-        return 2 * len(self.lines) - float(np.sum(1 - self.joint.variance))
+        moves = np.sum(1 + (self.model.poles.imag != 0)) + self.moves_delay
+        return 2 * len(self.lines) - float(np.sum(1 - self.linear.variance) + moves)
 
     @cached_property
     def _noise_normalizer(self) -> float:

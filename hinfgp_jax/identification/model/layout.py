@@ -17,7 +17,7 @@ _SEEN_IN_TIME = 0.4  # a record shows decays that are slower than its first line
 _EXCITED = 1e-3  # of the strongest input power
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """Where the broad components of the prior sit.
 
@@ -60,8 +60,7 @@ def make_layout(lines: Observations) -> Layout:
     axis = lines.axis
     excited = lines.take(_excited_lines(lines))
     levels = _levels(excited)
-    positive = excited.grid[excited.grid > 0]
-    lowest, highest = (positive[0], positive[-1]) if len(positive) else (1.0, 1.0)
+    lowest, highest = excited.span
 
     def level(frequency: Float[np.ndarray, " k"]) -> Float[np.ndarray, "inputs k"]:
         return np.array([np.interp(frequency, excited.frequency, row) for row in levels])

@@ -5,12 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.linalg import lapack
 
 # Normal equations square the condition number. Below this squared column norm they lose nothing
 # that matters beside unit noise, and are several times faster than QR.
 _SAFE_ENERGY = 1e8
+_UNSEEN_ENERGY = 1e-4  # of the noise on one row
+
+
+def is_seen(energy: Float[np.ndarray, " columns"]) -> Bool[np.ndarray, " columns"]:
+    """Which columns the data say anything about, from their squared norms. At least one."""
+    return energy >= min(_UNSEEN_ENERGY, energy.max())
 
 
 def triangle(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "columns columns"]:

@@ -72,10 +72,9 @@ def prior_mean_of_moves(
 
 def _overshoot(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
     """The logarithm of how far a pole lies beyond the time scales that the data can see."""
-    positive = lines.grid[lines.grid > 0]
-    lowest, highest = positive[[0, -1]] if len(positive) else (1.0, 1.0)
-    rate = abs(lines.axis.to_s(poles))
-    return np.log(rate / np.clip(rate, lowest / 2, 3 * highest if lines.axis.continuous else None))
+    lowest, highest = lines.span
+    rate, fastest = abs(lines.axis.to_s(poles)), 3 * highest if lines.axis.continuous else np.inf
+    return np.log(rate / np.minimum(np.maximum(rate, lowest / 2), fastest))
 
 
 def moved(

@@ -53,6 +53,7 @@ class Observations:
         simulation: For step tests, what gives the regressors in place of `u`.
         steady: In a step test, `y` without the leakage of its ends.
         drifts: A ramp in each step test, at the size that is expected of its drift.
+        memo: Functions of these lines that many fits share.
         change_below: The share by which the response may change below the band, if it is known.
     """
 
@@ -74,6 +75,7 @@ class Observations:
     steady: Complex[np.ndarray, " n"] | None = None
     drifts: Complex[np.ndarray, "drifts n"] | None = None
     change_below: float | None = None
+    memo: dict = field(init=False, default_factory=dict, compare=False)
 
     def __len__(self) -> int:
         return len(self.frequency)
@@ -111,6 +113,12 @@ class Observations:
         signal = np.maximum(np.maximum(self.magnitude, abs(self.y)), 1e-4 if self.is_sweep else 1)
         floor = (_NOISE_FLOOR * signal) ** 2
         return floor if self.variance is None else np.maximum(floor, self.variance)
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The lowest and highest positive frequency."""
+        positive = self.grid[self.grid > 0]
+        return (positive[0], positive[-1]) if len(positive) else (1.0, 1.0)
 
     def spacing(self, frequency: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         return np.interp(frequency, self.grid, self._steps)

@@ -6,7 +6,7 @@ transient at the end. One at the start is the response to an impulse.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -22,16 +22,14 @@ class Simulation:
 
     Attributes:
         spectra: Of each record's inputs, and then of the impulses that start transients.
-        cache: For regressors that many fits share.
     """
 
     lengths: tuple[int, ...]
     log_z: Complex[np.ndarray, " points"]
     spectra: Complex[np.ndarray, "records channels points"]
-    cache: dict = field(default_factory=dict)
 
     def driven(self, gains: Complex[np.ndarray, "#channels #points"]) -> "Simulation":
-        return replace(self, spectra=self.spectra * gains, cache={})
+        return replace(self, spectra=self.spectra * gains)
 
     def lines(
         self, functions: Complex[np.ndarray, "k points"], delays: Float[np.ndarray, " channels"]

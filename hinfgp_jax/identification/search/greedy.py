@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from hinfgp_jax.identification.averaging.structures import VisitedModels
 from hinfgp_jax.identification.model import background
@@ -24,6 +24,9 @@ _WORTHWHILE = 0.3  # nats
 _LARGE_WORK = 1e8  # lines times columns squared, beyond which fewer steps are taken
 _SMALL_SHARE, _LARGE_SHARE = 1e-4, 0.02  # of the response's energy
 _CHANCE_AGREEMENT = 2.0  # standard deviations
+_SEARCH_EFFORT = 0.3
+_FAR_BEHIND = 25.0  # nats, which tuning the banks seldom makes up
+_MOST_WORK = 5e9  # the same, beyond which a model is fitted to a part of the lines
 _HOPELESS = -6.0  # log odds, before the poles and scales have adapted
 
 
@@ -35,23 +38,55 @@ class Outcome(NamedTuple):
     fit: Fit
     visited: VisitedModels
     converged: bool
+    lines: Observations
+    """All that were given. A large model is fitted to a part of them."""
+    error: Complex[np.ndarray, " n"]
+    """On those lines."""
 
 
-def search(lines: Observations, delays: Float[np.ndarray, " inputs"], report: Report) -> Outcome:
-    """`report` sees each structure that is accepted."""
+def search(
+    lines: Observations,
+    delays: Float[np.ndarray, " inputs"],
+    report: Report,
+    earlier: Outcome | None = None,
+) -> Outcome:
+    """`report` sees each structure that is accepted. A large `earlier` one is only refitted."""
     visited = VisitedModels()
-    layout = make_layout(lines)
+    final = _LocalSearch(report, visited, Form.COLORED)
     count = SEARCH_LINES if len(lines) > 1.5 * SEARCH_LINES else len(lines)
-    subset = lines.thinned(count)
+    if earlier is not None and len(earlier.fit.lines) < len(lines):
+        fit, final.finished = earlier.fit, earlier.converged
+        fit = _carried_over(fit, lines.thinned(_affordable(fit)))
+    else:
+        fit = _first_stage(lines, lines.thinned(count), delays, final)
+        while count < (most := min(len(lines), _affordable(fit))) and 1.5 * len(fit.lines) < most:
+            count = count * _STAGE_RATIO if 2 * count * _STAGE_RATIO < most else most
+            fit = final.settle(_carried_over(fit, lines.thinned(count)), 2)
+            fit = final.ascend(fit, [_clear_additions], rounds=4)
+    fit = final.settle(fit)
+    converged, fit = final.finished and refine.at_rest(fit), refine.with_averaged_banks(fit)
+    return Outcome(fit, visited, converged, lines, _error_on(fit, lines))
+
+
+def _first_stage(
+    lines: Observations,
+    subset: Observations,
+    delays: Float[np.ndarray, " inputs"],
+    final: "_LocalSearch",
+) -> Fit:
+    report, visited = final.report, final.visited
+    layout = make_layout(lines)
     # A record's noise is often coloured. A sweep's seldom is, and colour could hide a resonance.
     form = Form.RELATIVE if lines.is_sweep else Form.COLORED
-    free, final = _LocalSearch(report, visited, form), _LocalSearch(report, visited, Form.COLORED)
+    free = _LocalSearch(report, visited, form)
 
     # Modes come first, beside short banks: long ones would absorb them and hide their evidence.
     held = _LocalSearch(report, visited, form, tunes_banks=False)
     sparse = held.ascend(held.settle(_blank(subset, layout, delays, form), 3))
     fits = [free.ascend(free.settle(sparse, 2))]
-    smooth = free.settle(_blank(subset, layout, delays, form), 4)
+    smooth = free.settle(_blank(subset, layout, delays, form), 2)
+    if smooth.score > fits[0].score - _FAR_BEHIND - len(subset) / 4:
+        smooth = free.settle(smooth, 2)
     if smooth.score > fits[0].score - 10:
         fits.append(free.ascend(smooth))
     if _neglects_peaks(best := max(fits, key=_score)):
@@ -69,13 +104,20 @@ def search(lines: Observations, delays: Float[np.ndarray, " inputs"], report: Re
         before, fit = fit, final.settle(fit, 2)
         if fit.model.noise.parameters > before.model.noise.parameters:
             fit = final.ascend(fit)
+    return fit
 
-    while len(fit.lines) < len(lines):
-        count = count * _STAGE_RATIO if 2 * count * _STAGE_RATIO < len(lines) else len(lines)
-        fit = final.settle(_carried_over(fit, lines.thinned(count)), 2)
-        fit = final.ascend(fit, [_clear_additions], rounds=4)
-    fit = final.settle(fit)
-    return Outcome(refine.with_averaged_banks(fit), visited, final.finished and refine.at_rest(fit))
+
+def _affordable(fit: Fit) -> int:
+    """How many lines a model of this size is fitted to, at most."""
+    return max(int(_MOST_WORK / fit.columns.doubles.stop**2), 2 * SEARCH_LINES)
+
+
+def _error_on(fit: Fit, lines: Observations) -> Complex[np.ndarray, " n"]:
+    if len(lines) == len(fit.lines):
+        return fit.residuals.error @ np.array([1, 1j])
+    whole = _on_other_lines(fit, lines)
+    errors = [rows[-1] - fit.weights @ rows[: len(fit.weights)] for _, rows in whole.blocks()]
+    return np.concatenate(errors) / whole.whitener
 
 
 def search_with_unstable_poles(
@@ -136,11 +178,11 @@ class _LocalSearch:
         self.visited.note(fit)
         return fit
 
-    def trial(self, fit: Fit) -> Fit:
+    def trial(self, fit: Fit, best: float) -> Fit:
         """One change among many modes hardly moves the banks, and tuning them is costly."""
-        if not _is_large(fit):
-            return self.adapt(fit)
-        fit = refine.polish(fit, 3)
+        fit = refine.polish(fit, 3 if _is_large(fit) else 5)
+        if self.tunes_banks and not _is_large(fit) and fit.score > best - _FAR_BEHIND:
+            fit = refine.polish(refine.with_tuned_banks(fit), 3)
         self.visited.note(fit)
         return fit
 
@@ -150,7 +192,7 @@ class _LocalSearch:
         best, failures, kind = fit.score, 0, 0
         for _ in range(rounds):
             while failures < len(kinds):
-                trials = map(self.trial, kinds[kind](fit))
+                trials = (self.trial(changed, best) for changed in kinds[kind](fit))
                 better = next((t for t in trials if t.score > best + _WORTHWHILE), None)
                 if better is not None:
                     break
@@ -158,7 +200,11 @@ class _LocalSearch:
             else:
                 self.finished = True
                 return fit
-            fit = max(better, self.settle(better), key=_score)
+            settled = self.adapt(better) if _is_large(better) else better
+            settled = self.settle(refine.with_noise(settled, self.form), rounds=0)
+            fit = max(better, settled, key=_score)
+            if _is_large(fit) and len(fit.lines.unsettled) and fit.lines.simulation is None:
+                fit = max(fit, _without_transients(fit), key=_score)
             best, failures = fit.score, 0
             self.report(fit)
         self.finished = rounds < _MOST_ROUNDS
@@ -179,11 +225,26 @@ def _blank(
     return Fit(lines, layout, model)
 
 
-def _carried_over(fit: Fit, lines: Observations) -> Fit:
+def _on_other_lines(fit: Fit, lines: Observations) -> Fit:
     noise = initial_noise(lines, Form.COLORED)
     regular = np.interp(lines.frequency, fit.lines.frequency, fit.model.noise.regular)
     noise = replace(noise, regular=np.maximum(regular, lines.least_variance))
-    return refine.with_noise(Fit(lines, fit.layout, replace(fit.model, noise=noise)), Form.COLORED)
+    lines = replace(lines, unsettled=fit.lines.unsettled)
+    return Fit(lines, fit.layout, replace(fit.model, noise=noise))
+
+
+def _carried_over(fit: Fit, lines: Observations) -> Fit:
+    return refine.with_noise(_on_other_lines(fit, lines), Form.COLORED)
+
+
+def _without_transients(fit: Fit) -> Fit:
+    """A long record often starts and ends at rest, and each transient costs as much as an input."""
+    lines, layout, model, inputs = fit.lines, fit.layout, fit.model, len(fit.lines.u)
+    return Fit(
+        replace(lines, unsettled=lines.unsettled[:0]),
+        replace(layout, unmeasured_scales=layout.unmeasured_scales[:inputs]),
+        replace(model, mode_scales=model.mode_scales[:inputs], transient_scales=np.zeros(0)),
+    )
 
 
 def _peaks(found: Scan, least: float, count: int) -> list[int]:
@@ -215,7 +276,7 @@ def _additions(fit: Fit, least: float = _HOPELESS, unstable: bool = False) -> It
     if _room(fit) <= 0:
         return
     least = max(least, 0) if _is_large(fit) else least
-    found = scan(fit, unstable=unstable)
+    found = scan(fit, unstable=unstable, effort=_SEARCH_EFFORT)
     batch = min(_room(fit), 1 + len(fit.model.poles) // 2, 8)
     clear = _peaks(found, max(5.0, found.log_odds.max() / 5), batch)
     if len(clear) > 1:

@@ -7,6 +7,7 @@ from hinfgp_jax.identification.model import background, modes
 from hinfgp_jax.identification.model.fit import TRANSIENT_TAPS, Fit
 from hinfgp_jax.identification.model.linear import integrate_out
 from hinfgp_jax.identification.model.noise import Form, estimate_noise
+from hinfgp_jax.identification.model.projection import Background, ModalFit
 from hinfgp_jax.kernels.sections import section_gain
 
 _FULL_BAND = 0.98 * np.pi
@@ -14,13 +15,15 @@ _SMALL_GAIN = 0.05  # nats
 
 
 def polish(fit: Fit, steps: int) -> Fit:
-    """Alternate between the poles and the scales, until the poles rest."""
-    for _ in range(steps):
-        fit = with_scales(fit)
-        fit, gain = _with_moved_poles(fit)
+    """Alternate between the poles and their scales until the poles rest; then the other scales."""
+    count = len(fit.model.poles)
+    moving = ModalFit(fit, Background(fit), fit.model) if count and fit.is_one_block else fit
+    for _ in range(steps if count or fit.moves_delay else 0):
+        moving, gain = _with_moved_poles(moving.rescaled(mode_scales=_mode_scales(moving)))
         if gain < _SMALL_GAIN:
             break
-    return with_scales(fit)
+    fit = Fit(fit.lines, fit.layout, moving.model) if isinstance(moving, ModalFit) else moving
+    return with_scales(with_scales(fit))
 
 
 def at_rest(fit: Fit) -> bool:
@@ -52,15 +55,19 @@ def _with_moved_poles(fit: Fit) -> tuple[Fit, float]:
     return fit, 0.0
 
 
+def _mode_scales(fit: Fit) -> Float[np.ndarray, "channels modes"]:
+    """One fixed-point step."""
+    scales, columns, linear = fit.model.mode_scales, fit.columns.modes, fit.linear
+    shape = (*scales.shape, 2)
+    power = (linear.mean**2 + linear.variance)[columns].reshape(shape).mean(-1)
+    # A scale never falls below what the data could barely see, or a weak residue would look exact.
+    seen = np.sum(linear.design[:, columns] ** 2, axis=0).reshape(shape).sum(-1)
+    return scales * np.sqrt(power + 1 / (1 + seen))
+
+
 def with_scales(fit: Fit) -> Fit:
     """One fixed-point step for the scales of the modes, the transients and the noise."""
     model, columns, linear = fit.model, fit.columns, fit.linear
-    shape = (*model.mode_scales.shape, 2)
-    power = (linear.mean**2 + linear.variance)[columns.modes].reshape(shape).mean(-1)
-    # A scale never falls below what the data could barely see, or a weak residue would look exact.
-    seen = np.sum(linear.design[:, columns.modes] ** 2, axis=0).reshape(shape).sum(-1)
-    mode_scales = model.mode_scales * np.sqrt(power + 1 / (1 + seen))
-
     taps = (-1, TRANSIENT_TAPS)
     energy = np.sum(linear.mean[columns.transients].reshape(taps) ** 2, axis=1)
     used = np.sum(1 - linear.variance[columns.transients].reshape(taps), axis=1)
@@ -69,7 +76,7 @@ def with_scales(fit: Fit) -> Fit:
     factor = (linear.residual_energy + 1) / (max(fit.freedom, 0) + 1)
     factor = factor if model.noise.parameters else 1.0
     factor = max(factor, np.max(fit.lines.least_variance / model.noise.regular))
-    return fit.rescaled(factor, mode_scales=mode_scales, transient_scales=transient_scales)
+    return fit.rescaled(factor, mode_scales=_mode_scales(fit), transient_scales=transient_scales)
 
 
 def bank_problem(fit: Fit) -> Float[np.ndarray, "taps+1 taps+1"]:

@@ -8,6 +8,7 @@ from scipy import special
 
 from hinfgp_jax.identification.model import modes
 from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.model.linear import Regression, is_seen
 from hinfgp_jax.kernels.sections import pole_pairs
 
 _WIDTH_RATIO = 2.5
@@ -16,6 +17,7 @@ _SIZES = 10.0 ** np.linspace(-4, 1, 11)  # a mode's peak over the response aroun
 _WORK = 4e5  # candidates times lines times channels
 _SIMULATED_WORK = 3  # what a sample of a step test costs, in lines
 _FEWEST_CANDIDATES = 60
+_CACHED_VALUES = 16_000
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Scan:
         moment: The posterior second moment of its two weights, if it is there.
         novelty: The expected square of the part of its peak that the fit cannot imitate.
         overlap: Its inner products with the fit's unknowns, in units of their posterior spread.
+        factor: That spread, for the unknowns that the data see.
     """
 
     poles: Complex[np.ndarray, " k"]
@@ -34,31 +37,33 @@ class Scan:
     mean: Float[np.ndarray, "channels k 2"]
     moment: Float[np.ndarray, "channels k 2 2"]
     novelty: Float[np.ndarray, "channels k"]
-    overlap: Float[np.ndarray, "channels k 2 joint"]
+    overlap: Float[np.ndarray, "channels k 2 seen"]
+    factor: Float[np.ndarray, "joint seen"]
 
 
-def scan(fit: Fit, *, unstable: bool = False, finer: int = 0) -> Scan:
+def scan(fit: Fit, *, unstable: bool = False, finer: int = 0, effort: float = 1.0) -> Scan:
     """Score the candidates, or with `unstable` their mirror images outside the unit circle.
 
     `finer` adds that many layers of candidates, too narrow to be found but not to be feared.
+    With less `effort`, fewer are tried away from where the residuals are large.
     """
     lines, inputs = fit.lines, len(fit.lines.u)
     channels = inputs + (len(lines.transients) == 1)
     work = (
         len(lines) if lines.simulation is None else _SIMULATED_WORK * sum(lines.simulation.lengths)
     )
-    poles, cells = _candidates(fit, max(int(_WORK / work / channels), _FEWEST_CANDIDATES), finer)
+    poles, cells = _candidates(
+        fit, max(int(effort * _WORK / work / channels), _FEWEST_CANDIDATES), finer
+    )
     if unstable:
         poles = 1 / np.where(abs(poles) < 0.05, 0.05, poles).conj()
     if unstable and lines.simulation is not None:  # only slow growth can be simulated
         rates = np.linspace(0.1, 0.5, 5) * lines.simulation.log_z[0].real
         poles, cells = np.exp(rates + 0j), np.ones(len(rates))
-    gram, cross = _inner_products(fit, poles, channels)
-
-    shape = (channels, len(poles), 2, -1)
-    design = fit.to_joint(cross)
-    overlap = (design @ fit.joint.factor).reshape(shape)
-    match = (cross[:, -1] - design @ (fit.joint.mean + fit.joint_prior_mean)).reshape(shape[:-1])
+    seen = is_seen(np.sum(fit.joint.design**2, axis=0))
+    factor = np.zeros((len(seen), seen.sum()))
+    factor[seen] = Regression(fit.joint.design[:, seen], fit.joint.target).factor
+    gram, overlap, match = _inner_products(fit, factor, poles, channels)
     precision, axes = np.linalg.eigh(gram - overlap @ overlap.swapaxes(-1, -2))
     precision = np.maximum(precision, 1e-12 * np.trace(gram, axis1=-2, axis2=-1)[..., None])
     match = np.einsum("ckij,cki->ckj", axes, match)
@@ -78,7 +83,7 @@ def scan(fit: Fit, *, unstable: bool = False, finer: int = 0) -> Scan:
     log_odds = np.sum(special.logsumexp(log_factor, axis=0) - np.log(len(_SIZES)), axis=0)
     log_odds += modes.log_density(lines, poles) + np.log(cells)
     log_odds += np.log(modes.ANOTHER_MODE * (len(fit.model.poles) + 1))
-    return Scan(poles, log_odds, np.sum(weight * mean, axis=0), moment, novelty, overlap)
+    return Scan(poles, log_odds, np.sum(weight * mean, axis=0), moment, novelty, overlap, factor)
 
 
 def mode_support(fit: Fit) -> Float[np.ndarray, " modes"]:
@@ -103,17 +108,33 @@ def separation(poles: Complex[np.ndarray, " k"], pole: complex) -> Float[np.ndar
 
 
 def _inner_products(
-    fit: Fit, poles: Complex[np.ndarray, " k"], channels: int
-) -> tuple[Float[np.ndarray, "channels k 2 2"], Float[np.ndarray, "channels*k*2 columns+2"]]:
+    fit: Fit,
+    factor: Float[np.ndarray, "joint seen"],
+    poles: Complex[np.ndarray, " k"],
+    channels: int,
+) -> list[np.ndarray]:
+    """Of each candidate's two columns: with each other, the fit's unknowns, and its residuals."""
+    joint, lines = fit.joint, fit.lines
     grams, crosses = [], []
     for block, rows in fit.blocks():
+        design = fit.to_joint(rows.view(float).T)
+        error = rows[-1].view(float) - design @ (joint.mean + fit.joint_prior_mean)
+        against = np.column_stack([design @ factor, error])
         z = fit.points(block)
-        pairs = pole_pairs(z, poles, fit.lines.axis.continuous).reshape(-1, len(z))
-        columns = np.ascontiguousarray(fit.regressors(pairs, channels, block)).view(float)
-        columns = columns.reshape(channels, len(poles), 2, -1)
-        grams.append(np.einsum("ckin,ckjn->ckij", columns, columns))
-        crosses.append(columns.reshape(-1, columns.shape[-1]) @ rows.view(float).T)
-    return np.sum(grams, axis=0), np.sum(crosses, axis=0)
+        parts = []
+        # A few at a time, so that the temporaries stay in the processor's cache.
+        for some in np.array_split(poles, -(-len(poles) * len(z) // _CACHED_VALUES)):
+            pairs = pole_pairs(z, some, lines.axis.continuous).reshape(-1, len(z))
+            columns = np.ascontiguousarray(fit.regressors(pairs, channels, block)).view(float)
+            cross = columns.reshape(-1, len(error)) @ against
+            columns = columns.reshape(channels, len(some), 2, len(error))
+            gram = np.vecdot(columns[:, :, :, None], columns[:, :, None])
+            parts.append((gram, cross.reshape(channels, len(some), 2, against.shape[1])))
+        gram, cross = (np.concatenate(x, axis=1) for x in zip(*parts, strict=True))
+        grams.append(gram)
+        crosses.append(cross)
+    cross = np.sum(crosses, axis=0)
+    return [np.sum(grams, axis=0), cross[..., :-1], cross[..., -1]]
 
 
 def _candidates(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy import ndimage
 
-from hinfgp_jax.identification.model.fit import TRANSIENT_TAPS, Fit
+from hinfgp_jax.identification.model.fit import TRANSIENT_TAPS
 from hinfgp_jax.identification.model.records import Record
 
 _NEIGHBORS = 101
@@ -15,24 +15,22 @@ _MARGIN = 2.5  # standard deviations beyond the largest that Gaussian noise woul
 
 
 def repaired(
-    records: list[Record], fit: Fit, gain: Complex[np.ndarray, " n"], skipped: list[int]
+    records: list[Record],
+    residuals: list[tuple[Complex[np.ndarray, " _"], Float[np.ndarray, " _"]]],
+    skipped: list[int],
 ) -> tuple[list[Record], Int[np.ndarray, " spikes"]]:
     """The records with each spike replaced by its prediction, and the spikes' joined indices.
 
-    `gain` takes the fit's lines back to the output's, and `skipped` is how many samples it left
-    off the start of each record. A periodic record is left as it is, since its lines need not
-    cover the spectrum.
+    `residuals` has each record's errors and their variances on its lines, and `skipped` how many
+    samples the fit left off its start. A periodic record is left as it is, since its lines need
+    not cover the spectrum.
     """
-    lines = fit.lines
-    error = gain * (fit.residuals.error @ np.array([1, 1j]))
-    variance = abs(gain) ** 2 * fit.model.noise.variance
     result, found, offset = [], [], 0
-    for index, (record, skip) in enumerate(zip(records, skipped, strict=True)):
-        own = lines.experiment == index
+    for record, (error, variance), skip in zip(records, residuals, skipped, strict=True):
         y = record.y.copy()
         if record.period is None and len(y) - skip > _NEIGHBORS:
-            sizes = _spike_sizes(error[own], variance[own], len(y) - skip)
-            y[skip:] -= lines.y_unit * sizes
+            sizes = _spike_sizes(error, variance, len(y) - skip)
+            y[skip:] -= sizes
             found += list(offset + skip + np.flatnonzero(sizes))
         result.append(replace(record, y=y))
         offset += len(y)
