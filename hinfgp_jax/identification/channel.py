@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from hinfgp_jax.identification.averaging.gaussian import fitted_response
-from hinfgp_jax.identification.diagnostics.edges import low_edge_slope
+from hinfgp_jax.identification.diagnostics.edges import low_edge_slope, strong_inputs
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.model.delay import rough_delays
 from hinfgp_jax.identification.model.fit import Fit
@@ -31,7 +31,7 @@ _REPAIRS = 2  # large spikes can mask smaller ones
 _DELAY_MARGIN = 4  # samples by which the search may shorten the delay of an aligned record
 # One step cannot tell drift from integral action. A ramp that makes up most of the output's range
 # is the plant's own, unless the record speaks decisively against that.
-_MOST_DRIFT, _DRIFT_OF_INTEGRATOR, _DECISIVE = 0.5, 0.05, 20.0
+_MOST_DRIFT, _DRIFT_OF_INTEGRATOR, _DECISIVE = 0.5, 0.1, 20.0
 _NOTABLE_DRIFT = 0.05
 _WHOLE_SLOPE = 0.3  # how far the slope at the edge may be from a whole number of integrators
 
@@ -152,16 +152,21 @@ def _with_slow_poles(stable: Channel, fitter: Fitter, stated: int | None) -> Cha
     if not len(poles):
         return stable
     channel = fitter(replace(stable.factor, slow=poles), _DRIFT_OF_INTEGRATOR)
-    is_drift = is_ramp and not stated and channel.fit.score < stable.fit.score - _DECISIVE
-    return stable if is_drift else channel
+    if stated or stable.fit.lines.simulation is None:
+        return channel
+    # Both fits of a step test are of the same lines, so their scores can be compared.
+    handicap = _DECISIVE if is_ramp or low_edge_slope(stable.fit) else 0
+    return channel if channel.fit.score > stable.fit.score - handicap else stable
 
 
 def _slow_poles_of(fit: Fit, stated: int | None) -> Roots:
     frequency = slow_poles.probe_frequencies(fit.layout)
-    found = []
-    for index in range(len(fit.lines.u)):
-        mean, deviation = fitted_response(fit, index, frequency)
-        found.append(slow_poles.of_response(frequency, mean, deviation, fit.layout, stated))
+    found = [
+        slow_poles.of_response(
+            frequency, *fitted_response(fit, index, frequency), fit.layout, stated
+        )
+        for index in strong_inputs(fit)
+    ]
     return max(found, key=len)
 
 
@@ -171,7 +176,7 @@ def _whole_integrators(fit: Fit, stated: int | None, is_ramp: bool) -> int:
     if stated and (slope or fit.lines.simulation is not None):
         return stated
     count = round(slope) if abs(slope - round(slope)) < _WHOLE_SLOPE else 0
-    return max(count, is_ramp) if count <= slow_poles.MOST_SLOW_POLES else 0
+    return max(count, int(is_ramp)) if count <= slow_poles.MOST_SLOW_POLES else 0
 
 
 def _drift_shares(fit: Fit, drift: float) -> Float[np.ndarray, " drifts"]:

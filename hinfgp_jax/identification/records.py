@@ -50,6 +50,10 @@ def with_initial_states(
     for record, data, cause, stepped in zip(records, experiments, causes, is_step, strict=True):
         at_rest, finding = _judge_rest(record, data, cause, stepped)
         before = _before(record, data)
+        if data.input_before is not None and np.any(before != record.u[:, 0]):
+            # With no sample before the step, the output's first one has to give its level at rest.
+            u, y = np.column_stack([before, record.u]), np.append(record.y[0], record.y)
+            record = replace(record, u=u, y=y, padded=True)
         marked.append(replace(record, before=before, at_rest=at_rest, drifts=stepped))
         findings += finding
     return marked, list(dict.fromkeys(findings))

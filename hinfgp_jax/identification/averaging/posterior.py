@@ -18,7 +18,7 @@ from hinfgp_jax.identification.averaging.gaussian import (
     own_columns,
 )
 from hinfgp_jax.identification.averaging.structures import VisitedModels, averaged, missing_poles
-from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.model.fit import MODEST_DRIFT, Fit
 from hinfgp_jax.identification.search.scan import Scan, scan, separation
 
 _POLES_AT_A_TIME = 32  # shapes come in few sizes, so that certificates seldom recompile
@@ -41,7 +41,9 @@ def posteriors(
     fit: Fit, visited: VisitedModels, inflation: Float[np.ndarray, " n"]
 ) -> list[ModalGaussian]:
     """One for each input. `inflation` multiplies the noise, for the error bars alone."""
-    cautious = fit.changed(noise=fit.model.noise.scaled(inflation))
+    # A drift that the data do not demand may still be there.
+    drifts = np.maximum(fit.model.drift_scales, MODEST_DRIFT)
+    cautious = fit.changed(noise=fit.model.noise.scaled(inflation), drift_scales=drifts)
     # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
     hides = fit.lines.is_sweep
     found = scan(cautious, finer=2 * hides)

@@ -8,9 +8,17 @@ from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.plants.known_factor import KnownFactor
 
 _RISE = 1.5  # over an octave
+_STRONG = 0.1  # of the strongest input's effect
 _WELL_KNOWN = 0.2  # the largest relative error at which a rise is believed
 _NEARLY_NYQUIST = 0.8 * np.pi
 _MATERIAL = 0.3  # of the median gain; a floor far below that often rises, and no loop reaches it
+
+
+def strong_inputs(fit: Fit) -> list[int]:
+    """Those that move the output at the lowest frequency. The slope of the others is noise."""
+    lowest, inputs = np.array(fit.layout.band[:1]), range(len(fit.lines.u))
+    gains = np.array([abs(fitted_response(fit, index, lowest)[0][0]) for index in inputs])
+    return [index for index in inputs if gains[index] >= _STRONG * gains.max()]
 
 
 def low_edge_slope(fit: Fit) -> float:
@@ -19,7 +27,7 @@ def low_edge_slope(fit: Fit) -> float:
     if np.all(abs(fit.lines.axis.to_s(fit.model.poles)) > frequency[1]) or not frequency.all():
         return 0.0
     slopes = [0.0]
-    for index in range(len(fit.lines.u)):
+    for index in strong_inputs(fit):
         gains = abs(fitted_response(fit, index, frequency)[0])
         if np.all(gains[:-1] > _RISE * gains[1:]):
             slopes.append(float(np.log2(gains[1] / gains[2])))

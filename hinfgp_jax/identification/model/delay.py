@@ -18,7 +18,7 @@ PADE_ORDER = 16
 _MOST_TRIALS = 4096
 _TRIALS_AT_ONCE = 256
 _STEP_LAGS, _STEP_TRIALS = 6, 64
-_AS_GOOD = 3.0  # nats
+_AS_GOOD = 0.1  # the share by which the squared error may exceed its least
 _PHASE_ERROR = 1e-8
 _PHASE_PER_REPEAT = 13.0  # radians that the highest order delays to within that error
 
@@ -75,7 +75,7 @@ def _delays_of_steps(lines: Observations, simulation: Simulation) -> Float[np.nd
     for index in range(inputs):
         trials = np.unique(np.geomspace(1, length / 2, _STEP_TRIALS).round()) - 1
         misfits = np.array([log_misfit(delays + np.eye(inputs)[index] * x) for x in trials])
-        delays[index] = trials[np.argmax(misfits < misfits.min() + _AS_GOOD)]
+        delays[index] = trials[np.argmax(misfits < misfits.min() + _AS_GOOD * len(lines))]
     return delays
 
 

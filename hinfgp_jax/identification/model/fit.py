@@ -29,6 +29,8 @@ _TRANSIENT_DECAY = np.exp(-np.arange(TRANSIENT_TAPS) / 6)
 _UNMEASURED_IN_SEARCH = 0.03
 _BLOCK_LINES = 4096
 _REMEMBERED_DELAYS = 6
+NO_DRIFT, MODEST_DRIFT = 0.0, 0.2
+_DRIFT_COST = 3.0  # nats
 _DELAY_COST = 3.0  # nats, of a delay in continuous time
 
 
@@ -40,6 +42,7 @@ class Model:
         poles: One of each conjugate pair, shared by all channels.
         banks: The log scale and the log decay length of each group of taps.
         delays: In samples, or in the axis's unit of time.
+        drift_scales: As shares of the largest drift that is expected.
         tap_scales: Of every tap, if they have been averaged over the posterior of `banks`.
     """
 
@@ -49,6 +52,7 @@ class Model:
     transient_scales: Float[np.ndarray, " transients"]
     delays: Float[np.ndarray, " inputs"]
     noise: Noise
+    drift_scales: Float[np.ndarray, " drifts"]
     tap_scales: Float[np.ndarray, " taps"] | None = None
 
     @property
@@ -79,7 +83,7 @@ class Fit:
             inputs * sum(layout.group_taps),
             len(model.mode_scales) * (1 + 2 * len(layout.unmeasured_poles)),
             len(lines.transients) * TRANSIENT_TAPS,
-            0 if lines.drifts is None else len(lines.drifts),
+            len(model.drift_scales),
             2 * model.mode_scales.size,
             2 * model.mode_scales.size,
         ]
@@ -137,7 +141,7 @@ class Fit:
         if lines.simulation is None:
             return self.drive(block)[:channels, None] * functions
         delays = np.pad(self.model.delays, (0, len(lines.unsettled)))[:channels]
-        return lines.simulation.lines(functions, delays)[..., lines.source] * self.whitener
+        return lines.simulation.lines(functions, delays).take(lines.source, -1) * self.whitener
 
     def _block(self, block: slice) -> Complex[np.ndarray, "columns+2 lines"]:
         """The columns, then the effect of a longer delay, then the target."""
@@ -218,7 +222,7 @@ class Fit:
                 taps,
                 np.repeat(unmeasured, 2, axis=1)[:, 1:].ravel(),
                 np.outer(model.transient_scales, _TRANSIENT_DECAY).ravel(),
-                np.ones(self.columns.drifts.stop - self.columns.drifts.start),
+                model.drift_scales,
                 np.repeat(model.mode_scales, 2),
             ]
         )
@@ -288,6 +292,7 @@ class Fit:
             + float(background.log_prior(model.banks, background.prior_mean(self.layout)))
             + model.noise.log_prior
             - _DELAY_COST * self.moves_delay
+            - _DRIFT_COST * np.sum(model.drift_scales > NO_DRIFT)
         )
 
     @cached_property

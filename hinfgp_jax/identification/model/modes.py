@@ -15,6 +15,7 @@ _LOG_DAMPING, _LOG_DAMPING_SPREAD = np.log(0.1), 1.7
 _REAL_DENSITY = 0.04  # a third of the poles are real, spread over some e**8 in time scale
 _OUTSIDE_DENSITY = 0.05
 _SCALE_COST = 1.5  # nats, of fitting a mode's size
+_RINGING_COST = 4.0  # nats, in a step test, where a resonance can imitate any slow disturbance
 ANOTHER_MODE = 0.7  # the number of modes is geometric, with this ratio
 _LEAST_GAP = 1e-10  # from the unit circle
 
@@ -36,6 +37,7 @@ def log_density(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[
     pair = (
         np.log(np.minimum(place, 0.3) / (_LOG_DAMPING_SPREAD * np.sqrt(2 * np.pi))) - width**2 / 2
     )
+    pair -= _RINGING_COST * (lines.simulation is not None)
     return (
         np.where(poles.imag == 0, np.log(_REAL_DENSITY), pair) - _overshoot(lines, poles) ** 2 / 2
     )

@@ -11,6 +11,7 @@ from hinfgp_jax.identification.model.observations import Observations
 
 _MOST_GROUPS = 1000
 _KNOTS = (2, 3, 5, 9, 17, 33)
+_STEP_LINES = 16
 _LINES_PER_KNOT = 8
 _SCALE_COST = 1.5  # nats, of fitting an outlier's size
 
@@ -99,7 +100,11 @@ def initial_noise(lines: Observations, form: Form) -> Noise:
 
 def estimate_noise(lines: Observations, residuals: Residuals, previous: Noise, form: Form) -> Noise:
     """One step of restricted maximum likelihood, with the form chosen by Schwarz's criterion."""
-    trusted = ~_outliers(residuals, previous.regular) | (form is Form.ABSOLUTE)
+    # Absolute noise is tried to force a fit of the largest values, so it sets none aside. Nor may
+    # a step test lose its lowest lines, which hold nearly all that it says.
+    spared = np.full(len(lines), form is Form.ABSOLUTE)
+    spared[: _STEP_LINES * (lines.simulation is not None)] = True
+    trusted = ~_outliers(residuals, previous.regular) | spared
     energy = trusted * np.sum(residuals.error**2, axis=1)
     freedom = trusted * residuals.freedom.mean(1)
     least = lines.least_variance
@@ -110,8 +115,7 @@ def estimate_noise(lines: Observations, residuals: Residuals, previous: Noise, f
     else:
         regular, share, count = _stated(least, residuals.signal, energy, freedom)
     regular = np.maximum(regular, least)
-    # Absolute noise is tried to force a fit of the largest values, so it sets none aside.
-    excess = bool(form) * _outliers(residuals, regular) * np.sum(residuals.held_out**2, axis=1)
+    excess = ~spared * _outliers(residuals, regular) * np.sum(residuals.held_out**2, axis=1)
     return Noise(regular, excess, share, count)
 
 

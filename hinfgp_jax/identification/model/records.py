@@ -28,6 +28,7 @@ class Record:
         at_rest: Whether a simulated record has no transient.
         drifts: Whether it is allowed a ramp in the output.
         under_feedback: Whether `u` is the excitation of a closed loop.
+        padded: Whether a sample at rest was put before the first.
     """
 
     u: Float[np.ndarray, "inputs samples"]
@@ -38,6 +39,7 @@ class Record:
     at_rest: bool = False
     drifts: bool = False
     under_feedback: bool = False
+    padded: bool = False
 
 
 class _Lines(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float
 from hinfgp_jax.identification.averaging.structures import VisitedModels
 from hinfgp_jax.identification.model import background
 from hinfgp_jax.identification.model.delay import delay_unit, rough_delays
-from hinfgp_jax.identification.model.fit import Fit, Model
+from hinfgp_jax.identification.model.fit import MODEST_DRIFT, NO_DRIFT, Fit, Model
 from hinfgp_jax.identification.model.layout import Layout, make_layout
 from hinfgp_jax.identification.model.noise import Form, initial_noise
 from hinfgp_jax.identification.model.observations import SEARCH_LINES, Observations
@@ -50,13 +50,14 @@ def search(
     report: Report,
     earlier: Outcome | None = None,
 ) -> Outcome:
-    """`report` sees each structure that is accepted. A large `earlier` one is only refitted."""
+    """`report` sees each structure that is accepted. A long record refits an `earlier` one."""
     visited = VisitedModels()
     final = _LocalSearch(report, visited, Form.COLORED)
     count = SEARCH_LINES if len(lines) > 1.5 * SEARCH_LINES else len(lines)
-    if earlier is not None and len(earlier.fit.lines) < len(lines):
+    if earlier is not None and count < len(lines):
         fit, final.finished = earlier.fit, earlier.converged
-        fit = _carried_over(fit, lines.thinned(_affordable(fit)))
+        fit = final.settle(_carried_over(fit, lines.thinned(_affordable(fit))))
+        fit = final.ascend(fit, [_clear_additions], rounds=4)
     else:
         fit = _first_stage(lines, lines.thinned(count), delays, final)
         while count < (most := min(len(lines), _affordable(fit))) and 1.5 * len(fit.lines) < most:
@@ -89,14 +90,16 @@ def _first_stage(
         smooth = free.settle(smooth, 2)
     if smooth.score > fits[0].score - 10:
         fits.append(free.ascend(smooth))
-    if _neglects_peaks(best := max(fits, key=_score)):
+    # A step's response lies in a few lines, where colour can pass for all of it.
+    is_step = lines.simulation is not None
+    if _neglects_peaks(best := max(fits, key=_score)) or is_step:
         delays = rough_delays(lines, Form.ABSOLUTE) if lines.is_sweep else delays
         forced = _blank(subset, layout, delays, Form.ABSOLUTE)
         for tunes_banks in (False, True) if lines.is_sweep else (False,):
             even = _LocalSearch(report, visited, Form.ABSOLUTE, tunes_banks)
             forced = even.ascend(even.settle(forced, 2), rounds=20 if lines.is_sweep else 6)
         forced = free.settle(forced, 2)
-        if lines.is_sweep or forced.score > best.score - 10:
+        if lines.is_sweep or is_step or forced.score > best.score - 10:
             fits.append(free.ascend(forced))
     fit = max(fits, key=_score)
     final.finished = free.finished
@@ -146,8 +149,6 @@ def _score(fit: Fit) -> float:
 
 def _neglects_peaks(fit: Fit) -> bool:
     """Whether much of the response's energy may have been written off as uneven noise."""
-    if fit.lines.simulation is not None:
-        return False
     variance = fit.model.noise.variance
     uneven = variance.mean() > 10 * np.quantile(variance, 0.25)
     share = variance.sum() / np.sum(abs(fit.lines.y) ** 2)
@@ -188,7 +189,7 @@ class _LocalSearch:
 
     def ascend(self, fit: Fit, kinds: Sequence[Change] = (), rounds: int = _MOST_ROUNDS) -> Fit:
         """Try each kind of change for as long as it helps, until none does."""
-        kinds = kinds or [_additions, _delay_changes, _removals, _outliers_as_modes]
+        kinds = kinds or [_additions, _delay_changes, _removals, _outliers_as_modes, _drift_changes]
         best, failures, kind = fit.score, 0, 0
         for _ in range(rounds):
             while failures < len(kinds):
@@ -219,9 +220,9 @@ def _blank(
     channels = len(lines.u) + len(lines.transients)
     transients = np.full(len(lines.transients), 0.1)
     no_poles = np.zeros(0, complex)
-    model = Model(
-        no_poles, np.zeros((channels, 0)), banks, transients, delays, initial_noise(lines, form)
-    )
+    drifts = np.full(0 if lines.drifts is None else len(lines.drifts), NO_DRIFT)
+    noise = initial_noise(lines, form)
+    model = Model(no_poles, np.zeros((channels, 0)), banks, transients, delays, noise, drifts)
     return Fit(lines, layout, model)
 
 
@@ -309,14 +310,15 @@ def _outliers_as_modes(fit: Fit) -> Iterator[Fit]:
 
 
 def _removals(fit: Fit) -> Iterator[Fit]:
-    model = fit.model
     support = mode_support(fit)
     for mode in np.argsort(support)[:3]:
         if support[mode] < 15:
-            yield fit.changed(
-                poles=np.delete(model.poles, mode),
-                mode_scales=np.delete(model.mode_scales, mode, axis=1),
-            )
+            yield _without_mode(fit, mode)
+
+
+def _without_mode(fit: Fit, mode: np.intp) -> Fit:
+    poles, scales = fit.model.poles, fit.model.mode_scales
+    return fit.changed(poles=np.delete(poles, mode), mode_scales=np.delete(scales, mode, axis=1))
 
 
 def _pairs_as_real_poles(fit: Fit) -> Iterator[Fit]:
@@ -328,6 +330,19 @@ def _pairs_as_real_poles(fit: Fit) -> Iterator[Fit]:
         yield fit.changed(poles=np.where(np.arange(len(s)) == mode, real, model.poles))
 
 
+def _drift_changes(fit: Fit) -> Iterator[Fit]:
+    scales, poles = fit.model.drift_scales, fit.model.poles
+    if len(scales) and len(poles):  # the slowest mode may only stand for a drift
+        slowest = np.argmin(abs(fit.lines.axis.to_s(poles)))
+        yield _without_mode(fit, slowest).changed(drift_scales=np.maximum(scales, MODEST_DRIFT))
+    for drift, scale in enumerate(scales):
+        for other in (NO_DRIFT, MODEST_DRIFT, 1.0):
+            if other != scale:
+                yield fit.changed(
+                    drift_scales=np.where(np.arange(len(scales)) == drift, other, scales)
+                )
+
+
 def _delay_changes(fit: Fit) -> Iterator[Fit]:
     delays, unit = fit.model.delays, delay_unit(fit.lines, fit.layout)
     continuous = fit.lines.axis.continuous
@@ -336,6 +351,7 @@ def _delay_changes(fit: Fit) -> Iterator[Fit]:
             [delay - 2 * unit, delay + 2 * unit, 0] if continuous else [delay - unit, delay + unit]
         )
         options += [delay - 4 * unit] if delay > unit else []
+        options += [delay // 2, 0] if fit.lines.simulation is not None else []
         for option in dict.fromkeys(max(option, 0) for option in options):
             if option != delay:
                 yield _with_delay(fit, index, option)

@@ -125,7 +125,7 @@ def _inner_products(
         # A few at a time, so that the temporaries stay in the processor's cache.
         for some in np.array_split(poles, -(-len(poles) * len(z) // _CACHED_VALUES)):
             pairs = pole_pairs(z, some, lines.axis.continuous).reshape(-1, len(z))
-            columns = np.ascontiguousarray(fit.regressors(pairs, channels, block)).view(float)
+            columns = fit.regressors(pairs, channels, block).view(float)
             cross = columns.reshape(-1, len(error)) @ against
             columns = columns.reshape(channels, len(some), 2, len(error))
             gram = np.vecdot(columns[:, :, :, None], columns[:, :, None])

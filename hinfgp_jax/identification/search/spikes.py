@@ -11,6 +11,7 @@ from hinfgp_jax.identification.model.records import Record
 
 _NEIGHBORS = 101
 _LARGEST_SHARE = 0.05
+_QUANTA = 2  # a quantised output that seldom flickers makes each flicker look rare
 _MARGIN = 2.5  # standard deviations beyond the largest that Gaussian noise would give
 
 
@@ -30,10 +31,11 @@ def repaired(
         y = record.y.copy()
         if record.period is None and len(y) - skip > _NEIGHBORS:
             sizes = _spike_sizes(error, variance, len(y) - skip)
+            sizes[abs(sizes) <= _QUANTA * np.diff(np.unique(y)).min(initial=np.inf)] = 0
             y[skip:] -= sizes
-            found += list(offset + skip + np.flatnonzero(sizes))
+            found += list(offset + skip - record.padded + np.flatnonzero(sizes))
         result.append(replace(record, y=y))
-        offset += len(y)
+        offset += len(y) - record.padded
     return result, np.array(found, int)
 
 
