@@ -11,7 +11,9 @@ from hinfgp_jax.identification.diagnostics.finding import Finding
 _LAGS = 8
 _MEMORIES = (8.0, 32.0, 128.0, 512.0)  # in samples, of running means that reach further back
 _CHANCE = 1e-7  # of an alarm on a record taken in open loop
-_LEAST_EXPLAINED = 0.01  # real signals are never quite linear, and long records show it
+_LEAST_GAIN = 0.01  # real signals are never quite linear, and long records show it
+_TRIMMINGS, _LARGE = 3, 6.0  # times the median surprise
+_MOST_SAMPLES = 200_000
 _NOISELESS = 1e-4  # of the output
 _MATERIAL = 0.03
 
@@ -47,21 +49,27 @@ def _predicts(
     inputs: Float[np.ndarray, "inputs samples"],
     y: Float[np.ndarray, " samples"],
 ) -> bool:
-    known = [np.ones((len(u), 1)), *map(_past, inputs), _past(y - residual)]
-    added = [residual[:, None], _past(residual)]
-    target = u[2 * _LAGS :]
-    without, with_noise = (
-        _unexplained(np.hstack(columns)[2 * _LAGS :], target) for columns in (known, known + added)
-    )
-    if without @ without <= _NOISELESS**2 * np.sum(np.diff(u) ** 2):
+    start = max(2 * _LAGS, len(u) - _MOST_SAMPLES)
+    known = np.hstack([np.ones((len(u), 1)), *map(_past, inputs), _past(y - residual)])[start:]
+    both, target = np.column_stack([known, residual[start:], _past(residual)[start:]]), u[start:]
+    # A set point's few large moves would drown the controller's reaction between them.
+    calm = np.ones(len(target), bool)
+    for _ in range(_TRIMMINGS):
+        surprise = abs(_errors(known, target, calm))
+        calm = surprise <= _LARGE * np.median(surprise)
+    without, with_noise = (np.sum(_errors(x, target, calm)[calm] ** 2) for x in (known, both))
+    if without <= _NOISELESS**2 * np.sum(np.diff(target) ** 2):
         return False
-    # A step's few large surprises would make an ordinary F-test see chance as cause.
-    freedom = sum(x.shape[1] for x in added)
-    extra = _unexplained(np.hstack(known)[2 * _LAGS :], np.hstack(added)[2 * _LAGS :])
-    scores = extra * without[:, None]
-    statistic = len(target) - np.sum(_unexplained(scores, np.ones(len(target))) ** 2)
-    explained = 1 - (with_noise @ with_noise) / (without @ without)
-    return bool(statistic > stats.chi2.isf(_CHANCE, freedom) and explained > _LEAST_EXPLAINED)
+    freedom, left = both.shape[1] - known.shape[1], calm.sum() - both.shape[1]
+    if (without - with_noise) * left < stats.f.isf(_CHANCE, freedom, left) * freedom * with_noise:
+        return False
+    # A controller reacts alike throughout. A swept sine and its distortion do not.
+    early = np.arange(len(target)) < len(target) / 2
+    for learn, test in [(calm & early, calm & ~early), (calm & ~early, calm & early)]:
+        plain, helped = (np.median(abs(_errors(x, target, learn)[test])) for x in (known, both))
+        if not helped < (1 - _LEAST_GAIN) * plain:
+            return False
+    return True
 
 
 def _past(x: Float[np.ndarray, " samples"]) -> Float[np.ndarray, "samples columns"]:
@@ -71,9 +79,10 @@ def _past(x: Float[np.ndarray, " samples"]) -> Float[np.ndarray, "samples column
     return np.column_stack(lags + [signal.lfilter([0, 1 - p], [1, -p], x) for p in poles])
 
 
-def _unexplained(design: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _errors(design: np.ndarray, target: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """On every row, of a least-squares fit to some."""
     design = design / (np.linalg.norm(design, axis=0) + 1e-300)
-    return target - design @ np.linalg.lstsq(design, target, rcond=1e-10)[0]
+    return target - design @ np.linalg.lstsq(design[rows], target[rows], rcond=1e-10)[0]
 
 
 def _is_inverse_controller(channel: Channel) -> bool:
