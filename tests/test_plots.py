@@ -1,4 +1,5 @@
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import control
@@ -205,6 +206,16 @@ def test_draws_that_grow_too_slowly_to_see_are_marked():
     assert drawn(ax, f"{np.sum(unstable)} unstable of 20")
     ax = plots.step_responses(plant, 0.5, KEY, duration=1.0)
     assert drawn(ax, "mean plant, unstable").get_ydata()[-1] > 1e4
+
+
+def test_a_draw_whose_zero_strays_from_its_pole_does_not_look_stable():
+    plant, _, controller = CASES["unstable"]()
+    spread = plant.gp.centered() * 500.0 + plant.gp.mean.lti
+    ax = plots.step_responses(replace(plant, gp=spread), controller, KEY, duration=1.0)
+    zeros = 20 - 10 * np.array(normals(KEY, 20))
+    failed = np.array(["red" in line.get_color() for line in ax.lines[:20]])
+    assert np.any(zeros < 16) and failed[zeros < 16].all()
+    assert not failed[abs(zeros - 20) < 2].any()
 
 
 def test_the_risk_of_an_integrating_loop_is_that_of_its_gain():

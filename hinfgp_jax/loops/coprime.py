@@ -26,8 +26,15 @@ _BEYOND = 1e4  # how far past the GP's own features a zero of the denominator is
 _FLAT, _SHOWN = 100, 10  # how far past a corner a response is constant, and worth showing
 _GRID, _STARTS = 8192, 64
 _NEWTON_STEPS, _NEWTON_TOLERANCE, _DIFFERENCE = 80, 1e-5, 1e-4
+# The denominator at a zero, over its size twice as far from the axis. This admits a zero from 5/6
+# to 3/2 of a double pole.
+_NEARLY_ZERO = 1 / 16
 _SIGNIFICANT = 3.0  # standard deviations
 _STRIDE = 0.7  # of the distance to the axis, so that no step leaves the GP's domain
+
+
+class NoCancellation(ValueError):
+    """A pole that should cancel has no zero near it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,13 +195,13 @@ class CoprimePlant:
         starts = starts + 0.01j * margin(starts, dt)  # off the real line, to reach a complex pair
         for _ in range(int(self.plant.cancelled)):
             zeros = _newton(lambda x: self._at(x)[0], starts, found, dt)
-            if not len(zeros):
-                raise ValueError(
+            probes = np.resize(zeros if len(zeros) else starts, len(starts))
+            here, nearby = (abs(self._at(probes + x * margin(probes, dt))[1]) for x in (0, 1))
+            if not (len(zeros) and np.min(here / nearby) < _NEARLY_ZERO):
+                raise NoCancellation(
                     "the model has no zero beside one of its unstable poles, so it does not fix "
                     "their number. Check unstable_poles, or measure around their frequency"
                 )
-            probes = np.resize(zeros, len(starts))
-            here, nearby = (abs(self._at(probes + x * margin(probes, dt))[1]) for x in (0, 1))
             found = np.append(found, probes[np.argmin(here / nearby)])
         return _symmetric(found)
 
@@ -210,7 +217,7 @@ class CoprimePlant:
         return np.append(poles[:untouched], _symmetric(poles[untouched:]))
 
 
-def roots(polynomial: Float[np.ndarray, " order+1"], dt: float) -> Roots:
+def roots(polynomial: ArrayLike, dt: float) -> Roots:
     """Integrators come out exact, though rounding would split a repeated root at `z = 1`."""
     rest, integrators = np.trim_zeros(np.asarray(polynomial), "f"), 0
     while dt and len(rest) > 1 and abs(rest.sum()) <= _ROUNDING * abs(rest).sum():

@@ -5,6 +5,8 @@ unstable one grows as it should. Continuous time is integrated by the trapezoida
 judged on the frequency axis, since growth can be too slow or too fast for the picture to show.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -116,11 +118,21 @@ def _simulate(
     def values(at: Points) -> Complex[np.ndarray, "1+count n"]:
         return np.vstack([gp(at), gp.sample_at(key, at, count)])
 
+    def value(index: int, at: Points) -> Points:
+        return values(at)[index]
+
     num, den = _factors(loop.controller.lti, points, decay)
     outputs, unstable = [], []
     for index, draw in enumerate(values(points)):
-        plant = CoprimePlant(loop.plant, lambda at, index=index: values(at)[index])  # type: ignore[misc]
-        top, bottom = plant.factors(points, draw, decay)
+        gp_at = partial(value, index)
+        try:
+            top, bottom = CoprimePlant(loop.plant, gp_at).factors(points, draw, decay)
+        except coprime.NoCancellation:
+            if not index:
+                raise
+            # This draw has the further unstable pole in earnest.
+            whole = replace(loop.plant, cancelled=0 * loop.plant.cancelled)
+            top, bottom = CoprimePlant(whole, gp_at).factors(points, draw, decay)
         both = np.stack([num * top, num * top + den * bottom])
         impulses = np.fft.irfft(both[:, : len(z)])[:, :steps]
         impulses *= np.exp(log_radius * np.arange(steps))

@@ -25,7 +25,8 @@ from hinfgp_jax.systems.base import AbstractSystem
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = [FIXTURES / f"version-{n}" for n in range(1, schema.VERSION + 1)]
-MODELS = ["matrix", "discrete", "continuous"]
+FILES = [file for folder in VERSIONS for file in sorted(folder.glob("*.hgp"))]
+MODELS = [file.stem for file in FILES if file.parent == VERSIONS[-1]]
 # These exist only inside a computation, or hold a user's function.
 NEVER_SAVED = {"_FreeResponses", "_ErrorGain", "_Term", "_StateSpace", "Custom", "FromDisk"}
 
@@ -95,17 +96,32 @@ def edit(path, place, value, *, seal=True):
     write(path, contents | {"manifest.json": json.dumps(manifest).encode()}, seal=seal)
 
 
-@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
-@pytest.mark.parametrize("name", MODELS)
-def test_every_released_version_predicts_as_it_did(folder, name):
-    gp = hgp.load(folder / f"{name}.hgp")
-    expected = json.loads((folder / "expected.json").read_text())[name]
+def with_expected(file):
+    return hgp.load(file), json.loads(file.with_name("expected.json").read_text())[file.stem]
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_every_released_version_predicts_as_it_did(file):
+    gp, expected = with_expected(file)
+    assert list(gp.doubts) == expected.get("doubts", [])
+    assert list(gp.warnings) == expected.get("warnings", [])
     response = np.array(expected["real"]) + 1j * np.array(expected["imaginary"])
     np.testing.assert_allclose(gp.response(expected["omega"]), response, rtol=1e-9)
-    np.testing.assert_allclose(gp.variance(expected["omega"]), expected["variance"], rtol=1e-8)
+    if variance := expected.get("variance"):
+        np.testing.assert_allclose(gp.variance(expected["omega"]), variance, rtol=1e-8)
     if claim := expected.get("certificate"):
         probability = hgp.excursion_bound(gp, claim["gamma"]).probability
         assert probability == pytest.approx(claim["probability"], rel=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["integrating", "unstable", "closed_loop"])
+def test_a_saved_plant_is_certified_as_it_was(name):
+    plant, expected = with_expected(FIXTURES / "version-2" / f"{name}.hgp")
+    claim = expected["loop"]
+    certificate = hgp.sensitivity_bound(plant, hgp.LTI(**claim["controller"]), claim["peak"])
+    assert certificate.ok
+    assert certificate.probability == pytest.approx(claim["probability"], rel=1e-3)
 
 
 def test_the_newest_fixture_has_every_node_with_the_fields_of_the_table():
@@ -179,7 +195,7 @@ def test_a_loaded_doubt_voids_certificates_until_it_is_overruled(doubtful, path)
     assert "overruled" in hgp.load(path).warnings[0]
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["matrix", "discrete", "continuous"])
 def test_version_1_is_migrated_whole_and_gains_only_empty_caveats(name, path):
     old = FIXTURES / "version-1" / f"{name}.hgp"
     hgp.save(path, hgp.load(old))
