@@ -208,13 +208,16 @@ def test_draws_that_grow_too_slowly_to_see_are_marked():
     assert drawn(ax, "mean plant, unstable").get_ydata()[-1] > 1e4
 
 
-def test_a_draw_whose_zero_strays_from_its_pole_does_not_look_stable():
+def test_a_draw_whose_zero_strays_from_its_pole_keeps_both_poles():
     plant, _, controller = CASES["unstable"]()
     spread = plant.gp.centered() * 500.0 + plant.gp.mean.lti
     ax = plots.step_responses(replace(plant, gp=spread), controller, KEY, duration=1.0)
     zeros = 20 - 10 * np.array(normals(KEY, 20))
     failed = np.array(["red" in line.get_color() for line in ax.lines[:20]])
-    assert np.any(zeros < 16) and failed[zeros < 16].all()
+    for zero, is_red in zip(zeros[zeros < 16], failed[zeros < 16], strict=True):
+        whole = controller.to_control() * control.tf([20, -20 * zero], [1, -40, 400])
+        assert is_red == (control.feedback(whole).poles().real.max() > 0)
+    assert failed.any()
     assert not failed[abs(zeros - 20) < 2].any()
 
 
