@@ -27,8 +27,8 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = [FIXTURES / f"version-{n}" for n in range(1, schema.VERSION + 1)]
 FILES = [file for folder in VERSIONS for file in sorted(folder.glob("*.hgp"))]
 MODELS = [file.stem for file in FILES if file.parent == VERSIONS[-1]]
-# These exist only inside a computation, or hold a user's function.
-NEVER_SAVED = {"_FreeResponses", "_ErrorGain", "_Term", "_StateSpace", "Custom", "FromDisk"}
+# These hold a user's function. Underscored classes exist only inside a computation.
+NEVER_SAVED = {"Custom", "FromDisk"}
 
 
 @pytest.fixture
@@ -149,7 +149,8 @@ def test_the_table_lists_every_kernel_and_system():
             ):
                 found.add(cls)
     missing = found - {node.cls for node in schema.NODES.values()}
-    assert {cls.__name__ for cls in missing if not inspect.isabstract(cls)} <= NEVER_SAVED
+    names = {cls.__name__ for cls in missing if not inspect.isabstract(cls)}
+    assert {name for name in names if not name.startswith("_")} <= NEVER_SAVED
     assert kernels.Geometric in found
 
 
