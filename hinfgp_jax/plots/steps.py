@@ -31,6 +31,7 @@ _CONTINUOUS_STEPS = 1000
 _MOST_STEPS, _MOST_STEPS_AT_INFINITE_RANK = 20_000, 2000
 _AXIS_POINTS, _AXIS_POINTS_AT_INFINITE_RANK = 8192, 512
 _PAST_CORNERS = 1e3  # a loop of high gain crosses over far beyond its factors' corners
+_UNSTABLE_VIEW = 10.0
 _LOG_ALIASING = -14.0
 _FACTOR_DECAY = 6.0  # time constants within the duration
 
@@ -93,7 +94,7 @@ def step_responses(
     ax.plot(time, outputs[0], label=name, color=color, drawstyle=style)
     ax.axhline(1, color="black", linestyle=":", linewidth=0.8, label="reference")
     # An unstable draw leaves the view, and does not flatten the others.
-    reach = 3 * max(np.nanmax(abs(outputs[0]), initial=0), 1)
+    reach = _UNSTABLE_VIEW if unstable[0] else 3 * np.nanmax(abs(outputs[0]), initial=1)
     ax.set(xlim=(0, time[-1]), ylim=np.clip(ax.get_ylim(), -reach, reach))
     canvas.note_caveats(ax, model)
     return canvas.finish(ax, "Time (s)", "Output")
