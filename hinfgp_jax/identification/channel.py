@@ -32,6 +32,7 @@ _DELAY_MARGIN = 4  # samples by which the search may shorten the delay of an ali
 # One step cannot tell drift from integral action. A ramp that makes up most of the output's range
 # is the plant's own, unless the record speaks decisively against that.
 _MOST_DRIFT, _DRIFT_OF_INTEGRATOR, _DECISIVE = 0.5, 0.1, 20.0
+_KNOWN = 0.2  # the largest relative error at the edge with which an integrator is believed
 _NOTABLE_DRIFT = 0.05
 _WHOLE_SLOPE = 0.3  # how far the slope at the edge may be from a whole number of integrators
 
@@ -137,9 +138,17 @@ def _with_known_factor(lines: Observations, fitter: Fitter, hints: Hints | Chann
         found = unstable_poles(_divided(lines, factor), hints.unstable_poles)
         factor = replace(factor, unstable=found)
     channel = fitter(factor, USUAL_DRIFT)
+    if len(factor.slow) and not _is_known_at_edge(channel.fit):  # drift can rise like that too
+        factor = replace(factor, slow=factor.slow[:0])
+        channel = fitter(factor, USUAL_DRIFT)
     if may_integrate and not len(factor.slow):
         channel = _with_slow_poles(channel, fitter, hints.integrators)
     return replace(channel, findings=_surprises(channel.factor, hints) + channel.findings)
+
+
+def _is_known_at_edge(fit: Fit) -> bool:
+    mean, deviation = fitted_response(fit, 0, np.array(fit.layout.band[:1]))
+    return bool(deviation[0] < _KNOWN * abs(mean[0]))
 
 
 def _with_slow_poles(stable: Channel, fitter: Fitter, stated: int | None) -> Channel:

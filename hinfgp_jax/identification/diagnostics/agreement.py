@@ -22,7 +22,9 @@ def agreement(fit: Fit, fit_alone: Callable[[int], Fit]) -> list[Finding]:
     if len(experiments) < 2:
         return []
     surprise, size = _own_patterns(fit)
-    if surprise < _SUSPECT:
+    # A step test says nearly all in a few lines, too few for that test.
+    is_step = fit.lines.simulation is not None and len(fit.lines.u) == 1
+    if surprise < _SUSPECT and not is_step:
         return []
     if len(fit.lines.u) == 1:
         size = max(_difference(*pair) for pair in combinations(map(fit_alone, experiments), 2))

@@ -89,6 +89,14 @@ def _instability(fit: Fit, suspect: bool) -> str | None:
     material &= (fit.lines.is_sweep or fit.lines.simulation is not None) | (
         s.real > 2 * fit.lines.spacing(s.imag)
     )
+    if not (fit.lines.is_sweep or fit.lines.simulation is not None):
+        # A record that did not blow up has no faint unstable pole. Distortion can look like one.
+        lines, power = fit.lines, np.sum(abs(fit.lines.u) ** 2, axis=0)
+        reach = (
+            np.minimum(np.pi * abs(s.real), np.pi) * len(lines) / np.ptp(lines.frequency).clip(1e-9)
+        )
+        energy = found.novelty.max(0) * np.interp(s.imag, lines.frequency, power) * reach
+        material &= energy > _MATERIAL**2 * np.sum(abs(lines.y) ** 2)
     odds = found.log_odds[material].max(initial=-np.inf)
     if odds > 0:
         odds -= max(scan(fit).log_odds.max(), 0)
