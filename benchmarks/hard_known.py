@@ -115,7 +115,8 @@ def heaters(folder):
         min(optimize.least_squares(two_lags, x, args=(z,)).fun.std() for x in starts) for z in y.T
     ]
     left = np.std(result.posterior.simulate(u) - y, axis=0)
-    return f"residuals {left.round(3)}, two lags {np.round(lags, 3)}; delays {result.delay.round().tolist()} s"
+    delays = result.delay.round().tolist()
+    return f"residuals {left.round(3)}, two lags {np.round(lags, 3)}; delays {delays} s"
 
 
 def from_file(folder, name, structure, best=None, **hints):

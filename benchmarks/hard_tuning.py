@@ -64,9 +64,8 @@ def main():
             for label, column in zip(("hinted", "no hint"), zip(*rows, strict=True), strict=True):
                 peaks = [peak for _, peak, _ in column if not np.isnan(peak)] or [np.nan]
                 counts = dict(Counter(verdict for verdict, *_ in column))
-                print(
-                    f"{family}, {label}: {counts}; peak {np.median(peaks):.2f}, most {max(peaks):.3f}"
-                )
+                sizes = f"median peak {np.median(peaks):.2f}, largest {max(peaks):.3f}"
+                print(f"{family}, {label}: {counts}; {sizes}")
 
 
 if __name__ == "__main__":

@@ -7,13 +7,15 @@ import equinox as eqx
 import numpy as np
 
 from hinfgp_jax.cli.report import Report, paragraph
+from hinfgp_jax.identification.plants.known_factor import stabilised
 from hinfgp_jax.loops.plant import AbstractPlant
 from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.systems.lti import LTI
 
-_ARGUMENT = re.compile(r"\b(unstable_poles|input_before|at_rest)\b|(?<=[Oo]mit )(period)\b")
-_LEAK = 1e-5  # of the lowest frequency: what makes an integrator stable, unseen within the band
+# Not within a file's name.
+_ARGUMENT = re.compile(
+    r"(?<![\w/.-])(unstable_poles|input_before|at_rest)(?![\w/-]|\.\w)|(?<=[Oo]mit )period\b"
+)
 
 
 def with_flags(text: str) -> str:
@@ -38,13 +40,6 @@ def same_gain(model: GP | AbstractPlant) -> GP:
     (known, num, _), (den, feedback, leeway) = np.asarray(model.coefficients)
     if known.any() or feedback.any() or model.band is None:
         raise ValueError("the gain of this plant is not bounded by itself; give --controller")
-    gp, dt, lowest = model.gp, model.dt, float(model.band[0])
-    zeros, poles = np.roots(num), np.roots(den).astype(complex)
-    # Reflecting a pole keeps the gain on the axis.
-    s = np.log(poles) / dt if dt else poles
-    gain = np.trim_zeros(num, "f")[0] / den[0] / np.prod(np.maximum(abs(poles), 1) if dt else 1)
-    s = -np.maximum(abs(s.real), _LEAK * lowest) + 1j * s.imag
-    stable = np.exp(s * dt) if dt else s
-    gp = gp * LTI(gain * np.atleast_1d(np.poly(zeros)).real, np.poly(stable).real, dt)
+    gp = stabilised(model.gp, num / den[0], np.roots(den), model.band.tolist())
     caveats = Caveats([*gp.doubts, *["low-edge"] * bool(leeway.any())], gp.warnings)
     return eqx.tree_at(lambda x: x.caveats, gp, caveats, is_leaf=lambda x: x is None)

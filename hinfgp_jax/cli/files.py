@@ -11,9 +11,9 @@ from hinfgp_jax.cli.flags import naming_flags
 from hinfgp_jax.io.atomic import checked_target, replacing
 from hinfgp_jax.io.reading import read
 from hinfgp_jax.io.saving import load
-from hinfgp_jax.loops.plant import Plant
+from hinfgp_jax.loops.plant import Plant, UncertainPlant, as_plant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix
-from hinfgp_jax.process.caveats import checked_doubts
+from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.lti import LTI
@@ -46,8 +46,9 @@ def read_measurement(paths: Sequence[str], options: dict[str, Any]) -> Any:
         return read(*paths, **options)
 
 
-def read_model(path: str, channel: Sequence[int] | None, overrule: Sequence[str]) -> GP | Plant:
+def read_model(path: str, channel: Sequence[int] | None, overrule: Sequence[Doubt]) -> GP | Plant:
     model = load(path)
+    model = as_plant(model) if isinstance(model, UncertainPlant) else model
     matrix = model if isinstance(model, GPMatrix | PlantMatrix) else PlantMatrix(((model,),))
     outputs, inputs = matrix.shape
     row, column = channel or ((1, 1) if matrix.shape == (1, 1) else (0, 0))
@@ -57,7 +58,7 @@ def read_model(path: str, channel: Sequence[int] | None, overrule: Sequence[str]
             "pair: give --channel OUTPUT INPUT, counted from 1"
         )
     entry = matrix[row - 1, column - 1]
-    return entry.overrule(*checked_doubts(overrule)) if overrule else entry
+    return entry.overrule(*overrule) if overrule else entry
 
 
 def read_controller(path: str, dt: float) -> LTI:

@@ -1,7 +1,7 @@
 """From fitted channels to models, with their caveats, and to the result that reports on them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -45,26 +45,14 @@ def assemble(fitted: Fitted, dt: float) -> Identification:
         models += own
         warnings += [f"{where}: " * (len(fits) > 1) + finding.sentence for finding in findings]
 
-    def rows(name: str) -> tuple[tuple[Any, ...], ...]:
-        flat, inputs = tuple(getattr(x, name) for x in models), len(models) // outputs
-        return tuple(flat[start : start + inputs] for start in range(0, len(flat), inputs))
-
-    prior, stable, plant = models[0]
-    matrices: tuple[Any, ...] = prior, stable, plant
-    if is_matrix:
-        running = running_controller(fitted.loops) if fitted.loops else None
-        whole = GPMatrix(rows("posterior"))
-        is_stable = all(x.plant is x.posterior for x in models)
-        matrices = (
-            GPMatrix(rows("prior")),
-            whole,
-            whole if is_stable else PlantMatrix(rows("plant"), running),
-        )
+    prior, stable, plant = _matrices(models, outputs, fitted.loops) if is_matrix else models[0]
     delays = np.concatenate([fit.model.delays / fit.lines.axis.unit for fit in fits])
     noise = np.array([_noise_level(channel) for channel in channels]).T
     unstable = max((x.factor.unstable * x.factor.axis.unit for x in channels), key=len)
     return Identification(
-        *matrices,
+        prior=prior,
+        posterior=stable,
+        plant=plant,
         log_marginal_likelihood=sum(map(_log_marginal_likelihood, channels)),
         converged=all(channel.outcome.converged for channel in channels),
         modes=_modes(channels),
@@ -76,6 +64,24 @@ def assemble(fitted: Fitted, dt: float) -> Identification:
         outliers=np.unique(np.concatenate([channel.outliers for channel in channels])),
         residuals=_residuals(channels).reshape(-1, *shape),
         warnings=tuple(warnings),
+    )
+
+
+def _matrices(
+    models: list[_Models], outputs: int, loops: list[Feedback]
+) -> tuple[GPMatrix, GPMatrix, GPMatrix | PlantMatrix]:
+    inputs = len(models) // outputs
+    priors, posteriors, plants = (
+        tuple(flat[start : start + inputs] for start in range(0, len(flat), inputs))
+        for flat in zip(*models, strict=True)
+    )
+    stable = GPMatrix(posteriors)
+    if all(x.plant is x.posterior for x in models):
+        return GPMatrix(priors), stable, stable
+    return (
+        GPMatrix(priors),
+        stable,
+        PlantMatrix(plants, running_controller(loops) if loops else None),
     )
 
 

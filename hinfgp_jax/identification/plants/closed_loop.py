@@ -26,8 +26,10 @@ from hinfgp_jax.loops.plant import Plant, proper
 from hinfgp_jax.loops.plant_matrix import RunningController
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.blocks import with_dt
+from hinfgp_jax.systems.types import SystemLike
 
-ControllerTable = Any
+ControllerTable = SystemLike | Sequence[SystemLike] | Sequence[Sequence[SystemLike]]
+"""One controller; one for each output of the plant; or such a row for each of its inputs."""
 Polynomial = Float[np.ndarray, " order+1"]
 Fraction = tuple[Polynomial, Polynomial]
 
@@ -126,11 +128,11 @@ def feedback(
     den = reduce(np.convolve, distinct)
     if len(den) > _MOST_ORDER + 1:
         raise ValueError(f"controller must be of order {_MOST_ORDER} at most, got {len(den) - 1}")
-    nums = [
+    products = [
         reduce(np.convolve, [other for other in distinct if not _is_same(own, other)], num)
         for num, own in fractions
     ]
-    nums = np.array([np.pad(num, (len(den) - len(num), 0)) for num in nums])
+    nums = np.array([np.pad(num, (len(den) - len(num), 0)) for num in products])
     if not nums.any():
         raise ValueError("controller is zero, so the loop was open; leave it out")
 

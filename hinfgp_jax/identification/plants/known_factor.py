@@ -1,5 +1,6 @@
 """The rational factor that holds a plant's slow and unstable poles: `G = factor * stable model`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
@@ -19,6 +20,23 @@ Roots = Complex[np.ndarray, " roots"]
 # any data would show.
 _LEEWAY = 0.5
 _LEAK = 1e-5  # of the lowest frequency: what makes an integrator stable, unseen within the band
+
+
+def stabilised(gp: GP, num: np.ndarray, poles: Roots, band: Sequence[float]) -> GP:
+    """`gp` times a stable system that has the gain of `num` over `poles` within `band`, in rad/s.
+
+    Unstable poles are reflected. One factor at a time keeps the digits of those near `z = 1`.
+    """
+    dt, poles = gp.dt, poles.astype(complex)
+    s = np.log(np.where(poles == 0, 1e-300, poles)) / dt if dt else poles
+    s = -np.maximum(abs(s.real), _LEAK * band[0]) + 1j * s.imag
+    gain, filler = (1 / np.prod(np.maximum(abs(poles), 1)), 0.0) if dt else (1.0, -band[1])
+    gp = gp * LTI(gain * num, np.poly([filler] * len(poles)), dt)
+    for pole, given in zip(np.exp(s * dt) if dt else s, poles, strict=True):
+        if given.imag >= 0:
+            section = [pole, pole.conjugate()] if given.imag else [pole.real]
+            gp = gp * LTI(np.poly([filler] * len(section)), np.poly(section).real, dt)
+    return gp
 
 
 def _no_roots() -> Roots:
@@ -67,13 +85,11 @@ class KnownFactor:
         )
 
     def stable_model(self, gp: GP) -> GP:
-        """`gp` times the slow part, made stable. One pole at a time keeps its digits."""
-        zero = self._placed(self._corner)
-        for pole in self.slow[self.slow.imag >= 0]:
-            pole = complex(-max(abs(pole.real), _LEAK * self.band[0]), pole.imag)
-            poles = self._placed(np.array([pole, pole.conjugate()][: 1 + (pole.imag > 0)]))
-            gp = gp * LTI(np.poly([zero] * len(poles)).real, np.poly(poles).real, gp.dt)
-        return gp
+        """`gp` times the slow part, made stable."""
+        zeros, poles = self._zeros_and_poles()
+        return stabilised(
+            gp, np.poly(zeros).real, poles, np.multiply(self.band, self.axis.unit).tolist()
+        )
 
     @property
     def _corner(self) -> complex:

@@ -1,0 +1,149 @@
+"""The changes of structure that the search tries. Each gives its likeliest ones first."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hinfgp_jax.identification.model.delay import delay_unit
+from hinfgp_jax.identification.model.fit import MODEST_DRIFT, NO_DRIFT, Fit
+from hinfgp_jax.identification.search import refine
+from hinfgp_jax.identification.search.scan import Scan, mode_support, scan, separation
+
+_MOST_MODES = 100
+_LARGE_WORK = 1e8  # lines times columns squared, beyond which fewer steps are taken
+_SEARCH_EFFORT = 0.3
+_HOPELESS = -6.0  # log odds, before the poles and scales have adapted
+
+
+def is_large(fit: Fit) -> bool:
+    return fit.columns.doubles.stop**2 * len(fit.lines) > _LARGE_WORK
+
+
+def score(fit: Fit) -> float:
+    return fit.score
+
+
+def _peaks(found: Scan, least: float, count: int) -> list[int]:
+    """The best candidates that are unlike each other."""
+    odds = found.log_odds.copy()
+    chosen: list[int] = []
+    while len(chosen) < count and odds.max() > least:
+        chosen.append(int(np.argmax(odds)))
+        odds[separation(found.poles, found.poles[chosen[-1]]) < 0.9] = -np.inf
+    return chosen
+
+
+def _with_candidates(fit: Fit, found: Scan, chosen: list[int]) -> Fit:
+    model = fit.model
+    sizes = np.sqrt(np.trace(found.moment[:, chosen], axis1=-2, axis2=-1) / 2)
+    unscanned = np.tile(sizes.max(0) / 10, (len(model.mode_scales) - len(sizes), 1))
+    return fit.changed(
+        poles=np.append(model.poles, found.poles[chosen]),
+        mode_scales=np.hstack([model.mode_scales, np.vstack([sizes, unscanned])]),
+    )
+
+
+def _room(fit: Fit) -> int:
+    """For more modes. Each has four parameters, and a third of the data must remain."""
+    return min(_MOST_MODES, max(len(fit.lines.grid) // 3, 1)) - len(fit.model.poles)
+
+
+def additions(fit: Fit, least: float = _HOPELESS, unstable: bool = False) -> Iterator[Fit]:
+    if _room(fit) <= 0:
+        return
+    least = max(least, 0) if is_large(fit) else least
+    found = scan(fit, unstable=unstable, effort=_SEARCH_EFFORT)
+    batch = min(_room(fit), 1 + len(fit.model.poles) // 2, 8)
+    clear = _peaks(found, max(5.0, found.log_odds.max() / 5), batch)
+    if len(clear) > 1:
+        yield _with_candidates(fit, found, clear)
+    for candidate in _peaks(found, least, 3):
+        yield _with_candidates(fit, found, [candidate])
+
+
+def clear_additions(fit: Fit) -> Iterator[Fit]:
+    return additions(fit, least=2.0)
+
+
+def additions_on_either_side(fit: Fit) -> Iterator[Fit]:
+    """The first choice among stable poles and among unstable ones, the better first."""
+    firsts = [next(additions(fit, 0.0, unstable), None) for unstable in (False, True)]
+    trials = [refine.polish(trial, 5) for trial in firsts if trial is not None]
+    yield from sorted(trials, key=score, reverse=True)
+
+
+def outliers_as_modes(fit: Fit) -> Iterator[Fit]:
+    """A sharp resonance looks like an outlier until it is modelled."""
+    noise = fit.model.noise
+    if not noise.outliers.any() or _room(fit) <= 0:
+        return
+    found = scan(fit.changed(noise=noise.trusting(noise.outliers)))
+    for candidate in _peaks(found, 0.0, 3):
+        s = fit.lines.axis.to_s(found.poles[candidate])
+        near = abs(fit.lines.frequency - s.imag) < 2 * (fit.lines.spacing(s.imag) - s.real)
+        yield _with_candidates(fit, found, [candidate]).changed(noise=noise.trusting(near))
+
+
+def removals(fit: Fit) -> Iterator[Fit]:
+    support = mode_support(fit)
+    for mode in np.argsort(support)[:3]:
+        if support[mode] < 15:
+            yield _without_mode(fit, mode)
+
+
+def _without_mode(fit: Fit, mode: np.intp) -> Fit:
+    poles, scales = fit.model.poles, fit.model.mode_scales
+    return fit.changed(poles=np.delete(poles, mode), mode_scales=np.delete(scales, mode, axis=1))
+
+
+def pairs_as_real_poles(fit: Fit) -> Iterator[Fit]:
+    """A pair beside the real axis imitates one real pole, and no move takes it there."""
+    model, axis = fit.model, fit.lines.axis
+    s = axis.to_s(model.poles)
+    for mode in np.flatnonzero((model.poles.imag != 0) & (abs(s.imag) < abs(s.real))):
+        real = axis.to_z(np.sign(s.real) * abs(s) + 0j)
+        yield fit.changed(poles=np.where(np.arange(len(s)) == mode, real, model.poles))
+
+
+def drift_changes(fit: Fit) -> Iterator[Fit]:
+    scales, poles = fit.model.drift_scales, fit.model.poles
+    if len(scales) and len(poles):  # the slowest mode may only stand for a drift
+        slowest = np.argmin(abs(fit.lines.axis.to_s(poles)))
+        yield _without_mode(fit, slowest).changed(drift_scales=np.maximum(scales, MODEST_DRIFT))
+    for drift, scale in enumerate(scales):
+        for other in (NO_DRIFT, MODEST_DRIFT, 1.0):
+            if other != scale:
+                yield fit.changed(
+                    drift_scales=np.where(np.arange(len(scales)) == drift, other, scales)
+                )
+
+
+def delay_changes(fit: Fit) -> Iterator[Fit]:
+    delays, unit = fit.model.delays, delay_unit(fit.lines, fit.layout)
+    continuous = fit.lines.axis.continuous
+    for index, delay in enumerate(delays):
+        options = (
+            [delay - 2 * unit, delay + 2 * unit, 0] if continuous else [delay - unit, delay + unit]
+        )
+        options += [delay - 4 * unit] if delay > unit else []
+        options += [delay // 2, 0] if fit.lines.simulation is not None else []
+        for option in dict.fromkeys(max(option, 0) for option in options):
+            if option != delay:
+                yield _with_delay(fit, index, option)
+
+
+def _with_delay(fit: Fit, index: int, delay: float) -> Fit:
+    delays = fit.model.delays.copy()
+    delays[index] = delay
+    return fit.changed(delays=delays)
+
+
+def without_transients(fit: Fit) -> Fit:
+    """A long record often starts and ends at rest, and each transient costs as much as an input."""
+    lines, layout, model, inputs = fit.lines, fit.layout, fit.model, len(fit.lines.u)
+    return Fit(
+        replace(lines, unsettled=lines.unsettled[:0]),
+        replace(layout, unmeasured_scales=layout.unmeasured_scales[:inputs]),
+        replace(model, mode_scales=model.mode_scales[:inputs], transient_scales=np.zeros(0)),
+    )
