@@ -135,7 +135,7 @@ def test_a_closed_loop_record(known):
     assert result.closed_loop
     check(result.plant, OVEN, np.geomspace(0.01, 3, 60), 0.15)
     draws = result.plant.sample(jax.random.key(0), 0.1, 2000)
-    assert np.var(draws) == pytest.approx(result.plant.variance(0.1), rel=0.15)
+    assert np.var(draws) == pytest.approx(float(result.plant.variance(0.1)), rel=0.15)
 
 
 def test_an_unstable_controller_stabilises_every_draw():
