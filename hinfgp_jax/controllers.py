@@ -54,7 +54,8 @@ class _AbstractBlock(AbstractController, AbstractBlock):
     """A fraction in `s`. The value of its parameter `_name` is read as `.name`."""
 
     @abc.abstractmethod
-    def _fraction(self) -> _Fraction: ...
+    def _fraction(self, period: Any) -> _Fraction:
+        """`period` is `dt`, perhaps traced, or 1 in continuous time."""
 
     def to_lti(self) -> LTI:
         if self.dt is None:
@@ -62,11 +63,13 @@ class _AbstractBlock(AbstractController, AbstractBlock):
                 f"this {type(self).__name__} has no time base yet: give it dt, the sampling "
                 "period or 0 for continuous time"
             )
-        num, den = self._fraction()
-        if not self.dt:
-            return LTI(num, den, 0)
-        num, den = jnp.stack([num, den]) @ tustin(len(den) - 1, self.dt)
-        return LTI(num / den[0], den / den[0], self.dt)
+        num, den = self._sampled(self.dt) if self.dt else self._fraction(1.0)
+        return LTI(num, den, self.dt)
+
+    def _sampled(self, period: Any) -> _Fraction:
+        num, den = self._fraction(period)
+        num, den = jnp.stack([num, den]) @ tustin(len(den) - 1, period)
+        return num / den[0], den / den[0]
 
     def __repr__(self) -> str:
         names = [f.name for f in dataclasses.fields(self) if f.name != "dt"] + ["dt"]
@@ -87,7 +90,7 @@ class Gain(_AbstractBlock):
     def __init__(self, gain: Any = 1.0, *, dt: float | None = None) -> None:
         self._gain, self.dt = Parameter(gain, name="gain"), _open_dt(dt)
 
-    def _fraction(self) -> _Fraction:
+    def _fraction(self, period: Any) -> _Fraction:
         return self.gain[None], jnp.ones(1)
 
 
@@ -102,8 +105,8 @@ class PI(_AbstractBlock):
         self._kp, self._ki = Parameter(kp, name="kp"), Parameter(ki, name="ki")
         self.dt = _open_dt(dt)
 
-    def _fraction(self) -> _Fraction:
-        return _proportional_integral(self.kp, self.ki, 1 / (self.dt or 1.0))
+    def _fraction(self, period: Any) -> _Fraction:
+        return _proportional_integral(self.kp, self.ki, 1 / period)
 
 
 class PID(_AbstractBlock):
@@ -122,7 +125,7 @@ class PID(_AbstractBlock):
         self._kd, self._tf = Parameter(kd, name="kd"), _positive("tf", tf)
         self.dt = _open_dt(dt)
 
-    def _fraction(self) -> _Fraction:
+    def _fraction(self, period: Any) -> _Fraction:
         num, den = _proportional_integral(self.kp, self.ki, 1 / self.tf)
         lag = jnp.stack([1.0, 1 / self.tf])
         derivative = jnp.append(den, 0) * self.kd / self.tf
@@ -143,7 +146,7 @@ class LeadLag(_AbstractBlock):
         self._gain, self.dt = Parameter(gain, name="gain"), _open_dt(dt)
         self._zero, self._pole = _positive("zero", zero), _positive("pole", pole)
 
-    def _fraction(self) -> _Fraction:
+    def _fraction(self, period: Any) -> _Fraction:
         num = self.gain * self.pole * jnp.stack([1 / self.zero, 1.0])
         return num, jnp.stack([1.0, self.pole])
 
@@ -168,13 +171,12 @@ class Notch(_AbstractBlock):
         self._frequency, self._width = _positive("frequency", frequency), _positive("width", width)
         self._depth = Parameter(depth, 0, 1, name="depth")
 
-    def _fraction(self) -> _Fraction:
+    def _fraction(self, period: Any) -> _Fraction:
         w = self.frequency
         if self.dt:
-            limit = nyquist(self.dt)
-            below = f"below the Nyquist frequency pi/dt = {limit:g} rad/s"
-            w = checked_scalar("a notch's frequency", w, lambda x: x < limit, below)
-            w = 2 / self.dt * jnp.tan(w * self.dt / 2)
+            below = f"below the Nyquist frequency pi/dt = {nyquist(self.dt):g} rad/s"
+            w = checked_scalar("a notch's frequency", w, lambda x: x < math.pi / period, below)
+            w = 2 / period * jnp.tan(w * period / 2)
         num = jnp.stack([1.0, 2 * self.depth * self.width * w, w**2])
         return num, jnp.stack([1.0, 2 * self.width * w, w**2])
 
@@ -211,7 +213,7 @@ class FixedOrder(_AbstractBlock):
         self._num = tuple(Parameter(x, name="num") for x in num)
         self._den = tuple(Parameter(x, name="den") for x in den)
 
-    def _fraction(self) -> _Fraction:
+    def _fraction(self, period: Any) -> _Fraction:
         den = [1.0, *(x.value for x in self._den)] + [0.0] * self.integrator
         return jnp.stack([x.value for x in self._num]), jnp.array(den)
 

@@ -26,6 +26,7 @@ from hinfgp_jax.certificates.regions.quadric import QuadricRegion
 from hinfgp_jax.process.interface import mean_at, poles_of
 from hinfgp_jax.process.moments import spread
 from hinfgp_jax.process.sampling import real_factor
+from hinfgp_jax.systems.grids import with_poles
 from hinfgp_jax.systems.timebase import on_circle
 
 _GRID = 384
@@ -118,12 +119,8 @@ def risky_grid(
     pointwise: Callable[[Angles], Pointwise], poles: np.ndarray, first: float, last: float
 ) -> Angles:
     """`_GRID` angles, packed where the boundary is fewest standard deviations from the mean."""
-    poles = np.unique(poles[np.isfinite(poles)])
-    steps = np.sinh(np.linspace(-4, 4, 25))
-    beside_poles = abs(np.angle(poles))[:, None] + abs(1 - abs(poles))[:, None] * steps
-    beside_ends = 2 * np.arctan(np.logspace(-9, 9, 145))
-    angles = np.concatenate([np.linspace(first, last, 513), beside_poles.ravel(), beside_ends])
-    angles = np.unique(np.clip(angles, first, last))
+    beside_ends = np.clip(2 * np.arctan(np.logspace(-9, 9, 145)), first, last)
+    angles = with_poles(np.append(np.linspace(first, last, 513), beside_ends), poles, 27.0, 25)
     distance = _reaches(pointwise(angles))[0].min(axis=1)
     for _ in range(40):
         padded = np.pad(distance, 1, constant_values=np.inf)

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -183,6 +183,12 @@ class Bound(NamedTuple):
     def log_claim(self) -> Float[Array, ""]:
         xp = array_module()
         return xp.maximum(xp.logaddexp(self.log_total, self.log_error), self.log_pointwise)
+
+    @classmethod
+    def refused(cls, status: Any) -> "Bound":
+        """With nothing computed."""
+        zero = array_module().zeros(())
+        return cls(zero, zero + LOG_ZERO, zero, zero, zero, zero, status)
 
     def refused_if(self, condition: ArrayLike, status: Status) -> "Bound":
         """Overrides any earlier status, so apply the most telling reason last."""

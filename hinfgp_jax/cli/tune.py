@@ -12,6 +12,7 @@ from hinfgp_jax.cli.report import Report, gain_bound_text, gain_text, table
 from hinfgp_jax.io.atomic import replacing
 from hinfgp_jax.loops.loop import plant_gp
 from hinfgp_jax.systems.parameters import hyperparameters
+from hinfgp_jax.tuning.result import CUT_SHORT
 from hinfgp_jax.tuning.tune import tune
 
 _FREQUENCIES = {"frequency", "zero", "pole"}
@@ -35,6 +36,7 @@ def run(args: Namespace) -> Report:
         **certificate,
         "objective": objective,
         "value": value,
+        "cut_short": result.cut_short,
         "controller": polynomials | {"blocks": blocks},
     }
     claim = f"the loop is stable, and |S| stays below {gain_text(args.peak)}"
@@ -49,6 +51,7 @@ def run(args: Namespace) -> Report:
         table({objective: "none is certified" if value is None else f"{value:.5g}"}),
         claims.verdict(claim, certificate, args.risk),
         table(notes),
+        CUT_SHORT * result.cut_short,
     ]
     report = with_caveats(Report(bool(result.feasible), facts, sections), plant)
     if args.out and result.feasible:

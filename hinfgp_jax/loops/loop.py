@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax._core.compiling import jit
-from hinfgp_jax.loops.plant import Plant, as_plant, fraction, proper
+from hinfgp_jax.loops.plant import AbstractPlant, Plant, as_plant, fraction, proper
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import mean_at
 from hinfgp_jax.systems import polynomials
@@ -17,6 +17,9 @@ from hinfgp_jax.systems.blocks import with_dt
 from hinfgp_jax.systems.lti import Rational
 
 FUNCTIONS = ("S", "T", "KS", "GS")
+
+PlantLike = GP | AbstractPlant
+"""A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found."""
 
 Affine = Complex[Array, " 2"]
 """`[a, b]` stands for `a + b f`, where `f` is the value of the GP."""

@@ -4,10 +4,12 @@ The data cannot tell an integrator from a slow pole or a soft suspension. No pri
 the loop must have so much gain there that their places do not matter.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from hinfgp_jax._core.compiling import array_module, bind, stop_gradient
 from hinfgp_jax.certificates.regions.base import Scalar
@@ -43,9 +45,12 @@ def worst_peak(
 
 
 def extremes(
-    top: Complex[Array, " 3"], bottom: Complex[Array, " 3"], mean: Array, std: Scalar
+    top: Any, bottom: Any, mean: Array, std: Scalar
 ) -> tuple[Float[Array, " errors"], Float[Array, " errors"]]:
-    """Over all readings, the largest `|top|` and the least `|bottom|`, which may be negative."""
+    """Over all readings, the largest `|top|` and the least `|bottom|`, which may be negative.
+
+    Each is a constant, a gain on the GP, and one on `δ`.
+    """
     f = mean + std * _ERRORS
     return _size(top[0] + top[1] * f) + _size(top[2]), _size(bottom[0] + bottom[1] * f) - _size(
         bottom[2]

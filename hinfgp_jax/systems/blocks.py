@@ -1,11 +1,14 @@
 """What the rest of the library may ask of a controller, beyond its public methods."""
 
+import abc
 import copy
 from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import Array, ArrayLike
 
+from hinfgp_jax.systems.lti import LTI
 from hinfgp_jax.systems.timebase import require_same_dt
 
 
@@ -14,18 +17,22 @@ class AbstractBlock(eqx.Module):
 
     dt: float | None = eqx.field(static=True)
 
+    @abc.abstractmethod
+    def _sampled(self, period: ArrayLike) -> tuple[Array, Array]:
+        """The numerator and denominator in `z`. The period may be traced."""
+
 
 def is_block(node: Any) -> bool:
     return isinstance(node, AbstractBlock)
 
 
-def with_dt(controller: Any, dt: float) -> Any:
-    """`controller`, with `dt` given to every block in it that has no time base."""
+def with_dt(controller: Any, dt: float, *, replace: bool = False) -> Any:
+    """`controller`, with `dt` given to every block that has no time base, or to all."""
 
     def bind(node: Any) -> Any:
         if not is_block(node):
             return node
-        if node.dt is not None:
+        if node.dt is not None and not replace:
             require_same_dt(**{"the controller": node.dt, "the system it is combined with": dt})
             return node
         node = copy.copy(node)
@@ -33,6 +40,13 @@ def with_dt(controller: Any, dt: float) -> Any:
         return node
 
     return jax.tree.map(bind, controller, is_leaf=is_block)
+
+
+def in_samples(controller: Any, period: ArrayLike) -> Any:
+    """Each block sampled with a period that may be traced, as an `LTI` with `dt=1`."""
+    return jax.tree.map(
+        lambda x: LTI(*x._sampled(period), 1.0) if is_block(x) else x, controller, is_leaf=is_block
+    )
 
 
 def describe(controller: Any) -> str:

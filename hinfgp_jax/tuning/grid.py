@@ -6,45 +6,69 @@ Nothing is claimed from a grid. It guides searches, whose answers are then certi
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
-from hinfgp_jax.kernels.interface import complementary_at
+from hinfgp_jax._core.compiling import bind, driver
 from hinfgp_jax.loops.loop import Loop
 from hinfgp_jax.loops.nyquist import nominal_stability
-from hinfgp_jax.loops.plant import fraction, value_and_slope
-from hinfgp_jax.process.interface import mean_at, poles_of, variance_at
-from hinfgp_jax.systems.base import Point
-from hinfgp_jax.systems.timebase import bilinear, on_circle
-from hinfgp_jax.tuning.compiling import run_seldom
+from hinfgp_jax.loops.plant import Plant, fraction
+from hinfgp_jax.process.interface import poles_of
+from hinfgp_jax.process.moments import moments_of
+from hinfgp_jax.process.standard import standard_form
+from hinfgp_jax.systems import grids, polynomials
+from hinfgp_jax.systems.timebase import to_angle
 
-_CHUNK, _MOST_POINTS = 1024, 8192
+ROWS = 128
+"""A grid's size is a multiple of this. The optimiser sees the worst point of each such share."""
+THINNING = 3
+"""A first search takes every third point."""
+_FEWEST_POINTS, MOST_POINTS = 9 * ROWS, 63 * ROWS
 _STEP = 0.06
 """The relative change of the plant between neighbours that sets the number of points."""
 # How many e-folds the grid reaches below the slowest pole and above the fastest.
 BELOW, ABOVE = 7.0, 5.0
 _FARTHEST = 20.0
-_ACROSS_POLE = np.tan(np.linspace(-1.45, 1.45, 13))
+_SCANNED = 512
+_WIDTHS_ACROSS_POLE, _POINTS_ACROSS_POLE = 8.0, 13
+POINTS_BELOW_BAND = 64
 
 
 class Grid(NamedTuple):
-    """The error at each angle is `axes @ standard_normals`. The first angle, 0, comes twice."""
+    """The last axis runs over angles. The GP's error at each is `standard_normals @ axes`."""
 
-    angle: Float[Array, " n"]
-    position: Float[Array, " n"]
+    angle: Float[np.ndarray, " n"]
+    position: Float[np.ndarray, " n"]
     """`log tan(angle / 2)`, the logarithm of a frequency; made finite at the ends."""
-    mean: Complex[Array, " n"]
-    axes: Complex[Array, "n 2"]
+    z: Complex[np.ndarray, " n"]
+    plant: Complex[np.ndarray, "2 3 n"]
+    """Its numerator and denominator: their means, their gains on the error, and those on `δ`."""
+    axes: Complex[np.ndarray, "2 n"]
+    turning: Float[np.ndarray, " n"]
+    """How fast the error changes, in standard deviations per unit angle."""
 
+    @property
+    def response(self) -> Complex[np.ndarray, " n"]:
+        return self.plant[0, 0] / self.plant[1, 0]
 
-class Survey(NamedTuple):
-    """The whole plant, nominal part included, on many more points than a grid."""
+    @property
+    def gain(self) -> Complex[np.ndarray, " n"]:
+        """Of the plant on the GP's error, to first order."""
+        return (self.plant[0, 1] - self.response * self.plant[1, 1]) / self.plant[1, 0]
 
-    position: Float[np.ndarray, " points"]
-    response: Complex[np.ndarray, " points"]
-    std: Float[np.ndarray, " points"]
+    @property
+    def std(self) -> Float[np.ndarray, " n"]:
+        return abs(self.gain) * np.linalg.norm(self.axes, axis=0)
+
+    def take(self, index: Any) -> "Grid":
+        return Grid(*(x[..., index] for x in self))
+
+    def thinned(self) -> "Grid":
+        """Both copies of the first angle stay, and so does the last."""
+        count = len(self.angle)
+        return self.take(
+            np.append(0, np.linspace(1, count - 1, count // THINNING - 1).round().astype(int))
+        )
 
 
 def to_position(angle: Any) -> Any:
@@ -55,84 +79,73 @@ def from_position(position: Any) -> Any:
     return 2 * np.arctan(np.exp(position))
 
 
-def survey(loop: Loop, features: Complex[np.ndarray, " features"]) -> Survey:
-    """`features` are further poles or zeros to resolve."""
-    rows = np.asarray(loop.plant.coefficients)[:, :2].reshape(4, -1)
-    known = [np.roots(row) for row in rows]
-    if not loop.gp.dt:
-        known = [bilinear(roots, loop.gp.omega_ref) for roots in known]
-    poles = np.concatenate(
-        [np.asarray(x) for x in (run_seldom(poles_of, loop.gp), features, *known)]
-    )
-    corners = np.log(abs(1 - poles) + 1e-300) - np.log(abs(1 + poles) + 1e-300)
+@driver
+def scan(plant: Plant, features: Complex[np.ndarray, " features"]) -> Grid:
+    """The plant on many more points than a grid. `features` are further poles to resolve."""
+    plant = standard_form(plant)
+    gp, rows = plant.gp, np.asarray(plant.coefficients)[:, :2].reshape(4, -1)
+    known, omega_ref = np.concatenate([np.roots(row) for row in rows]), float(gp.omega_ref)
+    known = known if gp.dt else (omega_ref + known) / (omega_ref - known)
+    poles = np.concatenate([bind(poles_of, gp)(), features, known])
+    corners = np.log(abs(1 - poles)) - np.log(abs(1 + poles))
     corners = np.append(corners[abs(corners) < _FARTHEST], 0.0)
-    even = np.linspace(corners.min() - BELOW, corners.max() + ABOVE, _CHUNK)
-    positions = _with_poles(np.append(even, to_position(np.linspace(0.01, 3.13, _CHUNK))), poles)
-    values = _evaluate(loop, from_position(positions))
-    return Survey(positions, values.response, values.std)
+    even = from_position(np.linspace(corners.min() - BELOW, corners.max() + ABOVE, 2 * _SCANNED))
+    return _evaluated(plant, _with_poles(np.append(even, np.linspace(0.01, 3.13, _SCANNED)), poles))
 
 
-def make_grid(loop: Loop, plant: Survey, size: int | None = None) -> Grid:
-    """With a `size`, the grid also resolves the mean closed loop."""
-    positions = plant.position
-    if size is not None:
-        positions = _with_poles(positions, np.asarray(nominal_stability(loop).poles))
-    values = _evaluate(loop, from_position(positions))
-    scale = abs(values.response) + values.std + 1e-300
-    steps = (abs(np.diff(values.response)) + abs(np.diff(values.std))) / (scale[1:] + scale[:-1])
-    steps = 2 * steps + 0.5 * np.diff(positions) + np.diff(from_position(positions))
-    if size is None:
-        size = min(_CHUNK * math.ceil(steps.sum() / _STEP / _CHUNK), _MOST_POINTS)
-    else:
-        steps += np.nan_to_num(abs(np.log(values.closed[1:] / values.closed[:-1])))
-    length = np.append(0, np.cumsum(steps))
-    inner = np.interp(np.linspace(0, length[-1], size - 3), length, positions)
-    angle = np.concatenate([[0, 0], from_position(inner), [np.pi]])
-    values = _evaluate(loop, angle)
-    spread = np.maximum(values.variance[:, None] + np.outer(abs(values.complementary), [1, -1]), 0)
-    axes = np.sqrt(spread / 2) * np.outer(np.exp(0.5j * np.angle(values.complementary)), [1, 1j])
-    position = np.concatenate([inner[0] - [2, 1], inner, inner[-1:] + 1])
-    return Grid(*map(jnp.asarray, (angle, position, values.mean, axes)))
-
-
-def _with_poles(positions: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    poles = poles[np.isfinite(poles)]
-    angles = abs(np.angle(poles))[:, None] + np.outer(abs(1 - abs(poles)) + 1e-9, _ACROSS_POLE)
-    added = to_position(angles.ravel())
-    return np.unique(
-        np.append(positions, added[(added > positions.min()) & (added < positions.max())])
-    )
-
-
-class _Values(NamedTuple):
-    mean: Any
-    variance: Any
-    complementary: Any
-    response: Any
-    std: Any
-    closed: Any
-
-
-def _evaluate(loop: Loop, angles: np.ndarray) -> _Values:
-    """In chunks of one size, so that it compiles once."""
-    chunks = np.pad(angles, (0, -len(angles) % _CHUNK), "edge").reshape(-1, _CHUNK)
-    parts = [run_seldom(_on_chunk, loop, chunk) for chunk in chunks]
-    return _Values(*(np.concatenate(x)[: len(angles)] for x in zip(*parts, strict=True)))
-
-
-def _on_chunk(loop: Loop, angles: Float[Array, " chunk"]) -> _Values:
-    def at(z: Point) -> _Values:
-        gp = loop.gp
-        mean, variance = mean_at(gp, z), variance_at(gp, z)
-        response, gain = value_and_slope(fraction(loop.plant, z), mean)
-        constant, slope = loop.characteristic(z)
-        return _Values(
-            mean=mean,
-            variance=variance,
-            complementary=complementary_at(gp.kernel, z, z),
-            response=response,
-            std=abs(gain) * jnp.sqrt(variance),
-            closed=(constant + slope * mean) / (abs(constant) + abs(slope * mean)),
+@driver
+def make_grid(loop: Loop, scanned: Grid, resolve_loop: bool = False) -> Grid:
+    """From 0, which comes twice, to pi. It resolves the plant, and perhaps the mean closed loop."""
+    loop, dense = standard_form(loop), scanned
+    if resolve_loop:
+        added = np.setdiff1d(_with_poles(dense.angle, nominal_stability(loop).poles), dense.angle)
+        both = zip(dense, _evaluated(loop.plant, np.append(added, np.pi / 2)), strict=True)
+        dense = Grid(*(np.concatenate(pair, axis=-1) for pair in both))
+        dense = dense.take(np.unique(dense.angle, return_index=True)[1])
+    response, std = dense.response, dense.std
+    scale = abs(response) + std + 1e-300
+    steps = 2 * (abs(np.diff(response)) + abs(np.diff(std))) / (scale[1:] + scale[:-1])
+    steps = np.nan_to_num(steps) + 0.5 * np.diff(dense.position) + np.diff(dense.angle)
+    size = THINNING * ROWS * math.ceil(steps.sum() / _STEP / (THINNING * ROWS))
+    if resolve_loop:
+        num, den = (
+            _on_grid(x, loop, dense) for x in (loop.controller.lti.num, loop.controller.lti.den)
         )
+        parts = den * dense.plant[1, 0], num * dense.plant[0, 0]
+        closed = (parts[0] + parts[1]) / (abs(parts[0]) + abs(parts[1]))
+        steps += np.nan_to_num(abs(np.log(closed[1:] / closed[:-1])), posinf=0)
+    size = min(max(size, _FEWEST_POINTS), MOST_POINTS)
+    inner = grids.equidistributed(dense.position, np.append(0, np.cumsum(steps)), size - 3)
+    grid = _evaluated(loop.plant, np.concatenate([[0, 0], from_position(inner), [np.pi]]))
+    return grid._replace(position=np.concatenate([inner[0] - [2, 1], inner, inner[-1:] + 1]))
 
-    return jax.vmap(at)(on_circle(angles))
+
+@driver
+def below_band(plant: Plant) -> Grid | None:
+    """Where a plant may have poles whose places the data cannot tell; `None` if it has none."""
+    plant = standard_form(plant)
+    if plant.gp.band is None or not np.asarray(plant.coefficients)[:, 2].any():
+        return None
+    lowest = to_angle(plant.gp.band[0], plant.dt, plant.gp.omega_ref)
+    return _evaluated(plant, np.linspace(0, lowest, POINTS_BELOW_BAND + 1)).take(slice(1, None))
+
+
+def _on_grid(coefficients: Any, loop: Loop, grid: Grid) -> Complex[np.ndarray, " n"]:
+    return np.asarray(polynomials.evaluate(coefficients, grid.z, loop.gp.dt, loop.gp.omega_ref))  # type: ignore[arg-type]
+
+
+def _with_poles(angles: np.ndarray, poles: Any) -> np.ndarray:
+    return grids.with_poles(angles, np.asarray(poles), _WIDTHS_ACROSS_POLE, _POINTS_ACROSS_POLE)
+
+
+def _evaluated(plant: Plant, angles: Any) -> Grid:
+    mean, covariance, _ = map(np.asarray, moments_of(plant.gp)(angles))
+    z: Any = np.exp(1j * angles)
+    terms = np.moveaxis(np.array(fraction(plant, z[:, None, None])), 0, -1)
+    terms[:, 0] += terms[:, 1] * mean[:, 0]
+    xx, yy, uu, vv = np.diagonal(covariance, 0, 1, 2).T
+    variance, complementary = np.maximum(xx + yy, 0), xx - yy + 2j * covariance[:, 0, 1]
+    lengths = np.sqrt(np.maximum(variance + np.outer([1, -1], abs(complementary)), 0) / 2)
+    axes = lengths * np.outer([1, 1j], np.exp(0.5j * np.angle(complementary)))
+    turning = np.sqrt(np.maximum(uu + vv, 0) / np.maximum(variance, 1e-300))
+    return Grid(angles, to_position(angles), z, terms, axes, turning)

@@ -5,6 +5,7 @@ deviations away. A measurement shrinks the deviation by an amount that is known 
 moves the mean, but by nothing on average, so the mean is held where it is.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,43 +15,55 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from scipy.special import logsumexp
 
+from hinfgp_jax._core.compiling import bind
 from hinfgp_jax._core.validation import checked, checked_count, is_traced
 from hinfgp_jax.certificates.result import Status
-from hinfgp_jax.loops.loop import Loop, close_loop
+from hinfgp_jax.loops.loop import Loop, PlantLike, close_loop
 from hinfgp_jax.loops.nyquist import nominal_stability
 from hinfgp_jax.loops.peaks import Transfer
-from hinfgp_jax.loops.plant import fraction, value_and_slope
+from hinfgp_jax.loops.plant import Plant, fraction, value_and_slope
 from hinfgp_jax.process.interface import mean_at
-from hinfgp_jax.process.moments import real_covariance, spread
-from hinfgp_jax.systems.timebase import checked_omega, on_circle, to_angle, to_omega
+from hinfgp_jax.process.moments import real_covariance
+from hinfgp_jax.process.standard import standard_form
+from hinfgp_jax.systems.lti import Rational
+from hinfgp_jax.systems.timebase import checked_omega, to_angle, to_omega
+from hinfgp_jax.systems.types import Reals, SystemLike
 from hinfgp_jax.tuning import surrogate
-from hinfgp_jax.tuning.compiling import run_seldom
-from hinfgp_jax.tuning.grid import ABOVE, BELOW, Grid, make_grid, survey
-from hinfgp_jax.tuning.problem import band_positions, sort_limits, weight_poles
+from hinfgp_jax.tuning.grid import ABOVE, BELOW, ROWS, Grid, make_grid, scan
+from hinfgp_jax.tuning.problem import Goal, band_positions, sort_limits, weight_poles
 from hinfgp_jax.tuning.requirements import Requirement
 
 _CANDIDATES = 256
 _WATCHED = 1024
 _LOG_MARGINS = (-7.0, 14.0)
+_FARTHEST = 1e6  # standard deviations
+_THINNEST = 1e-3  # an ellipse's width, as a share of its length
 
 
 def next_frequencies(
-    plant: Any,
-    controller: Any,
-    variance: Any,
+    plant: PlantLike,
+    controller: SystemLike,
+    variance: Reals,
     *,
-    limits: Any = None,
+    limits: Goal | Sequence[Goal] | None = None,
     count: int = 1,
-    candidates: Any = None,
+    candidates: Reals | None = None,
 ) -> Float[Array, " count"]:
     """The frequencies, in rad/s, at which measuring the plant should lower the risk most.
 
     Each is the best given those before it, so one may repeat. It runs on the host.
 
     Args:
+        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found.
+        controller: One that stabilises the mean plant.
         variance: `E|e|^2` of a new measurement's noise: one number, or one for each candidate.
         limits: Goals whose risks count, as for `tune` and with the same default.
-        candidates: The frequencies that can be measured. By default, all around the plant's poles.
+        count: How many frequencies to choose.
+        candidates: The frequencies that can be measured, in rad/s. By default, all around the
+            plant's poles.
+
+    Returns:
+        The frequencies in rad/s, in the order of their choice.
     """
     if is_traced(plant, controller, variance, candidates):
         raise ValueError("next_frequencies cannot be called under jit, grad or vmap")
@@ -66,27 +79,25 @@ def next_frequencies(
     if variance.ndim and (candidates is None or variance.shape != candidates.shape):
         raise ValueError("variance must be one number, or one for each of the given candidates")
     status = Status(int(nominal_stability(loop).status))
+    if status >= Status.RISING_AT_HIGH_EDGE:
+        raise ValueError(f"no measurement can be chosen on this model. {status.message}")
     if status != Status.OK:
         raise ValueError(f"controller must stabilise the mean plant. {status.message}")
 
-    plant_survey = survey(loop, weight_poles(x.transfer for x in requirements))
-    grid = make_grid(loop, plant_survey, len(make_grid(loop, plant_survey).angle))
+    grid = make_grid(loop, scan(loop.plant, weight_poles(x.transfer for x in requirements)), True)
     omega = _default_candidates(loop, grid) if candidates is None else candidates
     parts = zip(*(_hazards(loop, grid, x) for x in requirements), strict=True)
     angles, directions, margins, log_weights = map(np.concatenate, parts)
     watched = np.argsort(margins**2 / 2 - log_weights)[:_WATCHED]
-    cross, mutual, noise_gain = run_seldom(
-        _covariances,
-        loop,
-        on_circle(angles[watched]),
-        directions[watched],
-        on_circle(to_angle(omega, loop.gp.dt, loop.gp.omega_ref)),
+    points = np.exp(1j * to_angle(omega, loop.gp.dt, loop.gp.omega_ref))
+    cross, mutual, noise_gain = bind(_covariances, standard_form(loop.plant))(
+        np.exp(1j * angles[watched]), directions[watched], points
     )
     noise = np.asarray(noise_gain) * np.asarray(variance) / 2
     chosen = _choose(
         margins[watched], log_weights[watched], np.asarray(cross), np.asarray(mutual), noise, count
     )
-    return jnp.asarray(omega)[np.array(chosen)]
+    return jax.device_put(np.asarray(omega)[chosen])
 
 
 def _default_candidates(loop: Loop, grid: Grid) -> Any:
@@ -98,10 +109,12 @@ def _default_candidates(loop: Loop, grid: Grid) -> Any:
 
 def _hazards(loop: Loop, grid: Grid, requirement: Requirement) -> tuple[np.ndarray, ...]:
     """Angles, directions and margins. The share of risk is `exp(log_weight - margin**2 / 2)`."""
-    peak, angle = np.asarray(requirement.peak), np.asarray(grid.angle)
-    (direction, margin), (nearest, unstable), turning = jax.device_get(
-        run_seldom(_nearest_failures, loop, grid, requirement.transfer, peak)
+    peak, angle, turning = np.asarray(requirement.peak), grid.angle, grid.turning
+    nearest_failures = bind(
+        _nearest_failures, *standard_form((loop.controller, requirement.transfer)), peak
     )
+    shares = [nearest_failures(grid.take(x)) for x in np.arange(len(angle)).reshape(-1, ROWS)]
+    (direction, margin), (nearest, unstable) = jax.tree.map(lambda *x: np.concatenate(x), *shares)
     if (band := band_positions(requirement, loop.gp)) is not None:
         inside = (grid.position >= band[0]) & (grid.position <= band[1])
         direction, margin = np.where(inside, direction, nearest), np.where(inside, margin, unstable)
@@ -113,39 +126,38 @@ def _hazards(loop: Loop, grid: Grid, requirement: Requirement) -> tuple[np.ndarr
     return angle, direction, margin, np.log(weight / requirement.risk + 1e-300)
 
 
-def _nearest_failures(loop: Loop, grid: Grid, transfer: Transfer | None, peak: Array) -> Any:
-    """Directions and margins: for the peak, and for instability. Then how fast the error turns."""
-    gridded = surrogate.on_grid(loop, grid)
-    covariance = jax.vmap(lambda z: spread(loop.gp.kernel, z)[0])(on_circle(grid.angle))
-    variances = jnp.diagonal(covariance, 0, 1, 2).reshape(-1, 2, 2).sum(axis=2)
-    turning = jnp.sqrt(jnp.maximum(variances[:, 1], 0) / jnp.maximum(variances[:, 0], 1e-300))
+def _nearest_failures(
+    controller: Rational, transfer: Transfer | None, peak: Array, grid: Grid
+) -> Any:
+    """Directions and margins: for the peak, and for instability."""
+    loop = surrogate.on_grid(*jax.vmap(controller.fraction)(grid.z), grid)
     # Flat ellipses are thickened, so that every point is finitely many deviations away.
-    major = jnp.where(grid.axes[:, 0] == 0, 1e-100, grid.axes[:, 0])
-    axes = jnp.stack([major, grid.axes[:, 1] + 1e-3j * major], axis=1)
+    major = jnp.where(grid.axes[0] == 0, 1e-100, grid.axes[0])
+    axes = jnp.stack([major, grid.axes[1] + 1j * _THINNEST * major])
 
     def describe(error: Complex[Array, " n"]) -> tuple[Array, Array]:
-        whitened = (error[:, None] / axes).real
-        margin = jnp.nan_to_num(jnp.linalg.norm(whitened, axis=1), nan=jnp.inf)
-        direction = jnp.sum(whitened / axes.conj(), axis=1) / margin
-        return jnp.nan_to_num(direction, posinf=0, neginf=0), jnp.minimum(margin, 1e6)
+        whitened = (error[None] / axes).real
+        margin = jnp.nan_to_num(jnp.linalg.norm(whitened, axis=0), nan=jnp.inf)
+        direction = jnp.sum(whitened / axes.conj(), axis=0) / margin
+        return jnp.nan_to_num(direction, posinf=0, neginf=0), jnp.minimum(margin, _FARTHEST)
 
-    value, gain = gridded.characteristic.T
+    value, gain, _ = loop.characteristic
     unstable = describe(-value / gain)
     if transfer is None:
-        return unstable, unstable, turning
-    errors = jax.vmap(_touching)(gridded.numerator(transfer) / peak, gridded.characteristic, axes)
-    return describe(errors), unstable, turning
+        return unstable, unstable
+    top = jnp.stack(loop.numerator(transfer)) / peak
+    return describe(_touching(top, jnp.stack(loop.characteristic), axes)), unstable
 
 
-def _touching(top: Array, bottom: Array, axes: Complex[Array, " 2"]) -> Complex[Array, ""]:
+def _touching(top: Any, bottom: Any, axes: Complex[Array, "2 n"]) -> Complex[Array, " n"]:
     """Where a growing ellipse first meets `|top| = |bottom|`, from either side; or infinity."""
-    holds = abs(top[0]) <= abs(bottom[0])
+    holds = (abs(top[0]) <= abs(bottom[0]))[None]
     top, bottom = jnp.where(holds, top, bottom), jnp.where(holds, bottom, top)
 
-    def halve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def halve(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, found = state
         middle = (low + high) / 2
-        clearance, error = surrogate.peak_clearance(top, bottom, jnp.exp(middle) * axes)
+        clearance, error = surrogate.peak_clearance(top, bottom, jnp.exp(middle)[None] * axes)
         clear = clearance > 0
         return (
             jnp.where(clear, middle, low),
@@ -153,23 +165,23 @@ def _touching(top: Array, bottom: Array, axes: Complex[Array, " 2"]) -> Complex[
             jnp.where(clear, found, error),
         )
 
-    start = (*jnp.array(_LOG_MARGINS), jnp.array(jnp.inf, complex))
+    start = tuple(np.full(axes.shape[1], x) for x in (*_LOG_MARGINS, np.inf + 0j))
     return jax.lax.fori_loop(0, 20, halve, start)[2]
 
 
 def _covariances(
-    loop: Loop, watched: Array, directions: Array, candidates: Array
+    plant: Plant, watched: Array, directions: Array, candidates: Array
 ) -> tuple[Float[Array, "watched m 2"], Float[Array, "m 2 m 2"], Float[Array, " m"]]:
     """Of the watched directions with the candidates' errors, and of those with each other.
 
     Last comes the factor that turns noise on the plant into noise on its GP.
     """
-    points, kernel = jnp.concatenate([watched, candidates])[:, None], loop.gp.kernel
+    points, kernel = jnp.concatenate([watched, candidates])[:, None], plant.gp.kernel
     joint = real_covariance(kernel(points, candidates), kernel.complementary(points, candidates))
     cross, mutual = jnp.split(joint.transpose(1, 0, 3, 2), [len(watched)])
     cross = jnp.einsum("wi,wimj->wmj", jnp.stack([directions.real, directions.imag], 1), cross)
-    terms = jax.vmap(lambda z: fraction(loop.plant, z))(candidates)
-    _, gain = value_and_slope(terms, jax.vmap(partial(mean_at, loop.gp))(candidates))
+    terms = jax.vmap(lambda z: fraction(plant, z))(candidates)
+    _, gain = value_and_slope(terms, jax.vmap(partial(mean_at, plant.gp))(candidates))
     return cross, mutual, jnp.nan_to_num(1 / (abs(gain) ** 2 + 1e-200))
 
 

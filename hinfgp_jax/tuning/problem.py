@@ -1,23 +1,25 @@
 """Checks what `tune` was asked, and poses it as a `Program`."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from hinfgp_jax import controllers, goals
+from hinfgp_jax._core.compiling import bind
 from hinfgp_jax._core.validation import is_traced
-from hinfgp_jax.loops.loop import close_loop, plant_gp
+from hinfgp_jax.loops.loop import Loop, close_loop, plant_gp
 from hinfgp_jax.loops.peaks import Transfer, named_transfer
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems.blocks import with_dt
-from hinfgp_jax.systems.lti import as_lti
+from hinfgp_jax.systems.lti import Rational, as_lti
 from hinfgp_jax.systems.timebase import to_angle, to_omega
-from hinfgp_jax.tuning.grid import Survey, from_position, make_grid, survey, to_position
+from hinfgp_jax.tuning.grid import Grid, below_band, from_position, make_grid, scan, to_position
 from hinfgp_jax.tuning.program import (
     LogEnergy,
     LowFrequencyGain,
@@ -31,20 +33,38 @@ from hinfgp_jax.tuning.structure import Structure
 
 FIRST_SLACK = 1e-4
 
+Goal = (
+    goals.Stable
+    | goals.Peak
+    | goals.DiskMargin
+    | goals.Bandwidth
+    | goals.IntegralGain
+    | goals.H2
+    | Callable[..., ArrayLike]
+)
+"""One from `goals`, or a JAX function of the controller."""
+
 
 @dataclass(frozen=True)
 class Problem:
+    loop: Loop
+    """With the controller as it was given."""
+    structure: Structure
     program: Program
     requirements: tuple[Requirement, ...]
     """One for each of the program's terms. The last is open if the objective has a risk."""
-    survey: Survey
+    scanned: Grid
+    grid: Grid
+
+    def on(self, grid: Grid) -> "Problem":
+        return replace(self, grid=grid, program=replace(self.program, **Program.fields_for(grid)))
 
     def requirements_at(self, level: float) -> list[Requirement]:
         """With the program's `level` filled in."""
         *others, last = self.requirements
         if not last.is_open:
             return list(self.requirements)
-        gp = plant_gp(self.program.plant)
+        gp = self.loop.gp
         if last.kind == "edge":
             return [*others, last.at(float(to_omega(from_position(level), gp.dt, gp.omega_ref)))]
         return [*others, last.at(math.exp(level if last.kind == "peak" else -level))]
@@ -54,14 +74,9 @@ class Problem:
         objective = self.program.objective
         if isinstance(objective, LogEnergy):
             return "expected H2 cost", math.exp(cost)
-        return (
-            _low_frequency_gain(controller)
-            if isinstance(objective, LowFrequencyGain)
-            else (
-                "cost",
-                cost,
-            )
-        )
+        if isinstance(objective, LowFrequencyGain):
+            return _low_frequency_gain(controller)
+        return "cost", cost
 
 
 def pose(plant: Any, controller: Any, objective: Any, limits: Any) -> Problem:
@@ -85,16 +100,16 @@ def pose(plant: Any, controller: Any, objective: Any, limits: Any) -> Problem:
         raise ValueError("limits must hold a goal with a risk, such as goals.Stable(1e-4)")
 
     energies = _energies(objective, gp)
-    plant_survey = survey(loop, weight_poles([*energies, *(x.transfer for x in requirements)]))
-    if not np.isfinite(plant_survey.response + plant_survey.std).all():
+    scanned = scan(loop.plant, weight_poles([*energies, *(x.transfer for x in requirements)]))
+    if not np.isfinite(scanned.plant.sum(axis=(0, 1)) + scanned.axes.sum(axis=0)).all():
         raise ValueError("plant must have a finite mean and variance at every frequency")
     cost: Any
     if own is not None:
         cost = OpenLevel(-1.0 if own.kind == "edge" else 1.0)
     elif energies:
-        cost = LogEnergy(energies)
+        cost = LogEnergy(standard_form(energies))
     elif isinstance(objective, goals.IntegralGain):
-        cost = LowFrequencyGain(jnp.asarray(from_position(plant_survey.position[0])))
+        cost = LowFrequencyGain(scanned.angle[0])
     elif callable(objective) and not isinstance(objective, type):
         cost = UsersCost(objective)
     else:
@@ -102,17 +117,21 @@ def pose(plant: Any, controller: Any, objective: Any, limits: Any) -> Problem:
             "objective must be a goal, such as goals.IntegralGain() or goals.Bandwidth(), or a "
             f"function of the controller; got {objective!r}"
         )
+    grid, has_users_code = make_grid(loop, scanned), bool(functions) or isinstance(cost, UsersCost)
     program = Program(
-        plant=plant,
-        structure=structure,
-        grid=make_grid(loop, plant_survey),
+        structure=structure if has_users_code else structure.for_any_period(gp.dt),
+        **Program.fields_for(grid),
+        below_band=below_band(loop.plant),
+        half_turns=loop.plant.order - np.asarray(loop.plant.cancelled),
+        omega_ref=gp.omega_ref,
+        sampled=gp.dt > 0,
         terms=tuple(_term(x, gp) for x in requirements),
         functions=tuple(functions),
         objective=cost,
-        log_budgets=jnp.asarray(np.log([x.risk / 2 for x in requirements])),
-        slack=jnp.asarray(np.float64(FIRST_SLACK)),
+        log_budgets=np.log([x.risk / 2 for x in requirements]),
+        slack=np.float64(FIRST_SLACK),
     )
-    return Problem(program, tuple(requirements), plant_survey)
+    return Problem(loop, structure, program, tuple(requirements), scanned, grid)
 
 
 def band_positions(requirement: Requirement, gp: GP) -> np.ndarray | None:
@@ -124,7 +143,9 @@ def band_positions(requirement: Requirement, gp: GP) -> np.ndarray | None:
 
 def weight_poles(transfers: Iterable[Transfer | None]) -> np.ndarray:
     weights = [x.weight for x in transfers if x is not None and x.weight is not None]
-    return np.concatenate([np.zeros(0), *(weight.poles() for weight in weights)])
+    return np.concatenate(
+        [np.zeros(0), *(bind(Rational.poles, x)() for x in standard_form(weights))]
+    )
 
 
 def sort_limits(limits: Any, gp: GP) -> tuple[list[Requirement], list[Any]]:
@@ -169,8 +190,8 @@ def _energies(objective: Any, gp: GP) -> tuple[Transfer, ...]:
 
 def _term(requirement: Requirement, gp: GP) -> Term:
     opens = ("edge" if requirement.kind == "edge" else "peak") if requirement.is_open else None
-    peak, band = jax.device_put((np.float64(requirement.peak), band_positions(requirement, gp)))
-    return Term(requirement.transfer, peak, band, opens)
+    peak, band = np.float64(requirement.peak), band_positions(requirement, gp)
+    return Term(standard_form(requirement.transfer), peak, band, opens)  # type: ignore[arg-type]
 
 
 def _low_frequency_gain(controller: Any) -> tuple[str, float]:

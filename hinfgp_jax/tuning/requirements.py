@@ -2,21 +2,25 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
 from hinfgp_jax import goals
+from hinfgp_jax._core.compiling import driver
 from hinfgp_jax._core.validation import checked_positive
-from hinfgp_jax.certificates.quadrature.integrator import Accuracy
+from hinfgp_jax.certificates.quadrature.integrator import Accuracy, with_retry
+from hinfgp_jax.certificates.quadrature.levels import least_level
 from hinfgp_jax.certificates.regions.constraints import GainLimit, band_region
-from hinfgp_jax.certificates.result import Certificate
-from hinfgp_jax.loops.certify import Limit, certify_loop
-from hinfgp_jax.loops.loop import close_loop, plant_gp
+from hinfgp_jax.certificates.result import Bound, Certificate, Status
+from hinfgp_jax.loops.certify import Limit, LoopBounds, certify_loop
+from hinfgp_jax.loops.loop import Loop
 from hinfgp_jax.loops.peaks import Transfer, disk_transfer, named_transfer
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.timebase import nyquist
 
-_LEVEL_RTOL = 1e-3
-_WIDEST_SEARCH = 40.0
+_LEVEL_RTOL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -50,42 +54,44 @@ class Requirement:
     def at(self, level: float) -> "Requirement":
         return replace(self, level=level)
 
-    def certify(self, plant: Any, controller: Any) -> Certificate:
-        peak = checked_positive("peak", self.peak)
-        limit = (
-            None
-            if self.transfer is None
-            else Limit.over(plant_gp(plant), self.transfer, peak, self.band)
-        )
-        return certify_loop(close_loop(plant, controller), Accuracy(), limit)
+    def certify(self, loop: Loop) -> Certificate:
+        return certify_loop(loop, Accuracy(), self._limit(loop.gp))
 
-    def instability(self, plant: Any, controller: Any) -> float:
-        return float(replace(self, transfer=None).certify(plant, controller).probability)
+    def instability(self, loop: Loop) -> float:
+        return float(certify_loop(loop, Accuracy()).probability)
 
-    def best_level(self, plant: Any, controller: Any) -> float | None:
-        """The best level that is certified, by bisection from the present one; or `None`."""
-        if self.level is None or self.instability(plant, controller) > self.risk:
+    def best_level(self, loop: Loop) -> float | None:
+        """The best level that is certified, sought from the present one; or `None`."""
+        if self.level is None:
             return None
-        start, harder = self.level, -1 if self.kind == "peak" else 1
-        most = nyquist(plant.dt) if self.kind == "edge" else math.inf
+        level, _ = with_retry(partial(_best_level, self, loop), Accuracy())
+        return level
 
-        def level(step: float) -> float:
-            return min(start * math.exp(harder * step), most)
+    def _limit(self, gp: GP) -> Limit | None:
+        if self.transfer is None:
+            return None
+        return Limit.over(gp, self.transfer, checked_positive("peak", self.peak), self.band)
 
-        def holds(step: float) -> bool:
-            return bool(self.at(level(step)).certify(plant, controller).probability <= self.risk)
 
-        held = holds(0.0)
-        near, far = 0.0, _LEVEL_RTOL * (2 if held else -2)
-        while holds(far) == held:
-            if abs(far) > _WIDEST_SEARCH:
-                return level(far) if held else None
-            near, far = far, 4 * far
-        good, bad = (near, far) if held else (far, near)
-        while abs(good - bad) > _LEVEL_RTOL:
-            middle = (good + bad) / 2
-            good, bad = (middle, bad) if holds(middle) else (good, middle)
-        return level(good)
+@driver
+def _best_level(requirement: Requirement, loop: Loop, accuracy: Accuracy) -> tuple[Any, Any]:
+    """A margin and a bandwidth are sought by their inverses, along which the risk falls."""
+    bounds, power = LoopBounds(loop, accuracy), 1 if requirement.kind == "peak" else -1
+    unstable, log_risk = bounds.unstable(), math.log(requirement.risk)
+    if unstable.status != Status.OK or unstable.log_claim > log_risk:
+        return None, unstable.status
+    most = nyquist(loop.gp.dt) if requirement.kind == "edge" else math.inf
+
+    def level(ease: Any) -> float:
+        return min(float(ease) ** power, most)
+
+    def bound_at(ease: Any) -> Bound:
+        limit = requirement.at(level(ease))._limit(loop.gp)
+        return unstable if limit is None else bounds.beyond(limit)
+
+    guess: Any = np.float64(requirement.level) ** power
+    ease, status = least_level(bound_at, np.float64(requirement.risk), guess, _LEVEL_RTOL)  # type: ignore[arg-type]
+    return level(ease) if math.isfinite(ease) else None, status
 
 
 def as_requirement(goal: Any, gp: GP) -> Requirement | None:

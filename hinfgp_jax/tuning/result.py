@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from hinfgp_jax.certificates.result import Certificate
+from hinfgp_jax.certificates.result import Certificate, Status
 from hinfgp_jax.systems.blocks import describe
 from hinfgp_jax.systems.lti import as_lti
 from hinfgp_jax.systems.parameters import hyperparameters
 from hinfgp_jax.tuning.requirements import Requirement
+
+CUT_SHORT = "The search was cut short by its time limit, so a better controller may exist."
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Tuning:
         feasible: Whether the certificates show that every limit is met.
         objective: The objective's name.
         value: Its value. For a goal with a risk it is certified, and `None` if none can be.
+        cut_short: Whether `time_limit` stopped the search, so that a better one may exist.
+        warnings: Those of the model.
     """
 
     controller: Any
@@ -77,6 +81,8 @@ class Tuning:
     value: float | None
     _outcomes: tuple[Outcome, ...]
     _least_values: tuple[float, ...]
+    cut_short: bool = False
+    warnings: tuple[str, ...] = ()
 
     @property
     def certificates(self) -> tuple[Certificate, ...]:
@@ -89,7 +95,11 @@ class Tuning:
         return self.certificates[0]
 
     def summary(self) -> dict[str, Any]:
-        """The result as plain numbers, lists and strings, ready for JSON."""
+        """The result, ready for JSON.
+
+        Returns:
+            Plain numbers, lists and strings. Frequencies are in rad/s.
+        """
         lti = as_lti(self.controller, None, "controller")
         parameters = {name: float(x) for name, x in hyperparameters(self.controller).items()}
         return {
@@ -105,19 +115,24 @@ class Tuning:
             },
             "limits": [outcome.summary() for outcome in self._outcomes],
             "limit_functions": [x if math.isfinite(x) else None for x in self._least_values],
+            "cut_short": self.cut_short,
+            "warnings": list(self.warnings),
         }
 
     def __str__(self) -> str:
         verdict = "Every limit is met."
         if not self.feasible:
             verdict = "No controller was found that meets every limit. This one came closest."
+        if int(self.certificate.status) >= Status.RISING_AT_HIGH_EDGE:
+            verdict = "No controller can be certified on this model, so none was sought."
         value = "none is certified" if self.value is None else f"{self.value:.5g}"
         lines = [verdict, f"controller: {describe(self.controller)}", f"{self.objective}: {value}"]
         lines += map(str, self._outcomes)
         for index, least in enumerate(self._least_values):
             met = "met" if least >= 0 else "NOT MET"
             lines.append(f"limit function {index + 1}: {met}, least value {least:.3g}")
-        return "\n".join(lines)
+        lines += [CUT_SHORT] * self.cut_short
+        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
 
     def __repr__(self) -> str:
         return f"Tuning({describe(self.controller)}, feasible={self.feasible})"

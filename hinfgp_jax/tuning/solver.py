@@ -2,18 +2,24 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
-from hinfgp_jax.loops.loop import plant_gp
+from hinfgp_jax._core.compiling import bind
+from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.timebase import to_angle
-from hinfgp_jax.tuning.compiling import Often
+from hinfgp_jax.tuning.problem import Problem
 from hinfgp_jax.tuning.program import BANDS, Probe, Program
 from hinfgp_jax.tuning.starts import Proposals
 
+T = TypeVar("T")
 Vector = Float[np.ndarray, " variables"]
 
 _ITERATIONS = 30
@@ -22,6 +28,10 @@ _REACH = 3.0
 _PENALTY = 30.0
 _UNSTABLE = 10.0
 _TOLERANCE = 5e-5
+_LEAST_GAIN = 1e-4
+"""A round that gains less, in units of one step, is the last."""
+_FEWEST_SHAPES = 20
+_AS_CLOSE = 0.05
 _ROOM = 0.01
 """By how much the first phase beats the limits before it hands over."""
 
@@ -33,47 +43,84 @@ class Candidate(NamedTuple):
     x: Vector
 
 
+class Deadline(NamedTuple):
+    """A share of the time that `tune` may take. It remembers whether it stopped anything."""
+
+    start: float
+    seconds: float
+    missed: list[bool]
+
+    def share(self, share: float) -> "Deadline":
+        return self._replace(seconds=share * self.seconds)
+
+    def has_passed(self) -> bool:
+        if time.monotonic() - self.start < self.seconds:
+            return False
+        self.missed.append(True)
+        return True
+
+
 class Search:
-    def __init__(self, program: Program, proposals: Proposals) -> None:
-        self.program, self.proposals, run = program, proposals, Often(program)
-        self._probe, self._jacobian, self._cost_and_slope = (
-            functools.partial(run, f) for f in (Program.probe, Program.jacobian, Program.cost)
-        )
-        size, count = program.structure.size, BANDS * len(program.terms)
+    def __init__(self, problem: Problem, proposals: Proposals, deadline: Deadline) -> None:
+        self.problem, self.proposals, self.deadline = problem, proposals, deadline
+        program = jax.device_put(eqx.filter(problem.program, eqx.is_array))
+        program = eqx.combine(program, problem.program)
+        probe, derivatives = (bind(f, program) for f in (Program.probe, Program.derivatives))
+        self._probe = probe = _remembered(probe)
+        self._derivatives = _remembered(lambda x: derivatives(x, probe(x).worst))
+        size, count = problem.structure.size, BANDS * len(program.terms)
         self.level, self.excess = size, slice(size + 1, size + 3)
-        position = np.asarray(program.grid.position)
+        log_tails = np.asarray(problem.program.log_budgets) - math.log(BANDS)
+        self._even_radii = np.repeat(-special.ndtri_exp(log_tails), BANDS)
         opens = {term.opens for term in program.terms}
-        levels = position[[2, -2]] if "edge" in opens else (-math.inf, math.inf)
+        levels = problem.grid.position[[2, -2]] if "edge" in opens else (-math.inf, math.inf)
         self.low = np.concatenate([proposals.low, [levels[0], -_ROOM, 0], np.zeros(count)])
         self.high = np.concatenate(
-            [proposals.high, [levels[1], math.inf, math.inf], self._even_radii() + 3]
+            [proposals.high, [levels[1], math.inf, math.inf], self._even_radii + 3]
         )
         self.is_linear = np.pad(proposals.is_linear, (0, count + 3))
 
     def starts(self, count: int) -> list[Candidate]:
         """The best proposals, each at its best gain, and the given controller if it is stable."""
-        gp, angle = plant_gp(self.program.plant), np.asarray(self.program.grid.angle)
+        gp, angle = self.problem.loop.gp, self.problem.grid.angle
         crossovers = np.asarray(to_angle(self.proposals.crossovers, gp.dt, gp.omega_ref))
-        shapes = []
+        identity: Any = np.eye(
+            self._probe(self._vector(self.proposals.raw[0])).coefficients.shape[1]
+        )[:, None]
+        powers = polynomials.evaluate(identity, self.problem.grid.z, gp.dt, gp.omega_ref)  # type: ignore[arg-type]
+        shapes: list[list[Candidate]] = []
         for index, first in enumerate(np.searchsorted(angle, crossovers).clip(2, len(angle) - 2)):
-            gain = abs(self._probe(self._vector(self.proposals.raw[index])).loop_gain)
-            sizes = np.array([1, 2, 8]) * [gain[first], *[gain[first:].max()] * 2]
-            factors = np.outer(1 / sizes[np.isfinite(sizes) & (sizes > 0)], [1, -1]).ravel()
-            raws = [self.proposals.raw[index], *(self.proposals.scaled(index, x) for x in factors)]
+            if index >= _FEWEST_SHAPES and self.deadline.has_passed():
+                break
+            raw = self.proposals.raw[index]
+            factors = self._gains(self._probe(self._vector(raw)), powers, first)
+            raws = [raw, *(self.proposals.scaled(index, x) for x in factors)]
             shapes.append([start for raw in raws if (start := self._screen(raw))])
-        given = np.clip(self.program.structure.given(), self.proposals.low, self.proposals.high)
+        given = np.clip(self.problem.structure.given(), self.proposals.low, self.proposals.high)
         own = [start for start in [self._screen(given)] if start]
 
         # If all fall short, those that come about as close as any count as equals.
         least = min((start.shortfall for shape in shapes for start in shape), default=0.0)
 
         def rank(start: Candidate) -> tuple[float, float]:
-            shortfall = max(start.shortfall - least - 0.05, 0)
-            return shortfall, 0.0 if shortfall else self._cost(start.x)
+            shortfall = max(start.shortfall - least - _AS_CLOSE, 0)
+            return shortfall, 0.0 if shortfall else start.cost
 
-        ranked = [min(((rank(x), x) for x in shape), key=_first) for shape in shapes if shape]
-        best = own + [start for _, start in sorted(ranked, key=_first)[:count]]
-        return [start for start in best if self._cost(start.x) < math.inf]
+        best = sorted((min(shape, key=rank) for shape in shapes if shape), key=rank)
+        return [start for start in own + best[:count] if start.cost < math.inf]
+
+    def _gains(self, probe: Probe, powers: Any, first: int) -> Vector:
+        """Factors of either sign that cross over at the grid's point `first`, or well before."""
+        top, bottom = (probe.coefficients @ powers) * self.problem.grid.plant[:, 0]
+        gain = abs(top / bottom)
+        sizes = np.array([1, 2, 8]) * [gain[first], *[gain[first:].max()] * 2]
+        factors = np.outer(1 / sizes[np.isfinite(sizes) & (sizes > 0)], [1, -1]).ravel()
+        if not self.proposals.scales_exactly:
+            return factors
+        curves = bottom + factors[:, None] * top
+        half_turns = np.angle(curves[:, 1:] * curves[:, :-1].conj()).sum(axis=1) / np.pi
+        wanted = self.problem.program.half_turns + probe.coefficients.shape[1] - 1
+        return factors[abs(half_turns - wanted) < 0.25]
 
     def improve(self, x: Vector, rounds: int) -> Candidate:
         """First meets the limits, or comes as close as it can, and then lowers the cost."""
@@ -91,7 +138,7 @@ class Search:
         for _ in range(rounds):
             x, gain = self._round(x, meeting)
             met = meeting and x[self.excess].max() <= 0 and self._violation(x) <= _TOLERANCE
-            if met or gain < 1e-4:
+            if met or gain < _LEAST_GAIN or self.deadline.has_passed():
                 break
         return x
 
@@ -99,34 +146,38 @@ class Search:
         """One run in freshly scaled variables: its best point, and how much better that is."""
         excess = np.zeros(len(start))
         excess[self.excess] = 1
-        cost = (lambda x: (excess @ x, excess)) if meeting else self._cost_and_slope
         free = meeting | (excess == 0)
         scale = self._scale(start)[free]
-        first_cost, gradient = cost(start)
-        unit = np.nan_to_num(abs(gradient[free] * scale)).max() or 1.0
-        seen: dict[bytes, tuple[float, Any, Any]] = {}
+
+        def cost(x: Vector) -> float:
+            return float(excess @ x) if meeting else self._cost(x)
+
+        def slope(x: Vector) -> Vector:
+            return (excess if meeting else self._derivatives(x)[0])[free] * scale
+
+        first_cost, unit = cost(start), abs(slope(start)).max() or 1.0
         merits: list[tuple[float, Vector]] = []
 
+        @_remembered
         def point(y: Vector) -> Vector:
             x = start.copy()
             x[free] += scale * y
-            return np.clip(x, self.low, self.high)
+            return np.minimum(np.maximum(x, self.low), self.high)
 
-        def values(y: Vector) -> tuple[float, Any, Any]:
-            if y.tobytes() not in seen:
-                x = point(y)
-                rows, (value, slope) = _rows(self._probe(x)), cost(x)
-                value = (value - first_cost) / unit
-                if rows.max() <= -_UNSTABLE or not np.isfinite(value):
-                    value = _UNSTABLE * _REACH * len(y)
-                merits.append((value + _PENALTY * max(-rows.min(), 0), x))
-                seen[y.tobytes()] = value, np.nan_to_num(slope[free]) * scale / unit, rows
-            return seen[y.tobytes()]
+        @_remembered
+        def values(y: Vector) -> tuple[float, Any]:
+            x = point(y)
+            rows, value = _rows(self._probe(x)), (cost(x) - first_cost) / unit
+            least = rows.min()
+            if least <= -_UNSTABLE or not math.isfinite(value):
+                value = _UNSTABLE * _REACH * len(y)
+            merits.append((value + _PENALTY * max(-least, 0), x))
+            return value, rows
 
         optimize.minimize(
             lambda y: values(y)[0],
             np.zeros(len(scale)),
-            jac=lambda y: values(y)[1].copy(),
+            jac=lambda y: slope(point(y)) / unit,
             method="SLSQP",
             bounds=optimize.Bounds(
                 np.maximum((self.low - start)[free] / scale, -_REACH),
@@ -134,8 +185,8 @@ class Search:
             ),
             constraints={
                 "type": "ineq",
-                "fun": lambda y: values(y)[2],
-                "jac": lambda y: np.nan_to_num(self._jacobian(point(y)))[:, free] * scale,
+                "fun": lambda y: values(y)[1],
+                "jac": lambda y: self._derivatives(point(y))[1:, free] * scale,
             },
             options={"maxiter": _ITERATIONS, "ftol": 1e-6},
         )
@@ -144,7 +195,7 @@ class Search:
 
     def _scale(self, x: Vector) -> Vector:
         """Steps that change no clearance by more than 1. Logarithms move by 1 at most."""
-        sensitivity = np.nan_to_num(abs(self._jacobian(x))).max(axis=0)
+        sensitivity = abs(self._derivatives(x)[1:]).max(axis=0)
         sensitivity = np.where(self.is_linear, sensitivity, np.maximum(sensitivity, 1))
         return 1 / np.where(sensitivity > 0, sensitivity, 1 / np.where(x == 0, 1, abs(x)))
 
@@ -157,17 +208,13 @@ class Search:
             x[self.level] = np.clip(probe.level, self.low[self.level], self.high[self.level])
             probe = self._probe(x)
         shortfall = max(-_rows(probe).min(), 0)
-        return Candidate(shortfall, math.nan, x) if shortfall < _UNSTABLE else None
+        return Candidate(shortfall, self._cost(x), x) if shortfall < _UNSTABLE else None
 
     def _vector(self, raw: Float[np.ndarray, " size"]) -> Vector:
-        return np.concatenate([raw, np.zeros(3), self._even_radii()])
-
-    def _even_radii(self) -> Float[np.ndarray, " radii"]:
-        log_tails = np.asarray(self.program.log_budgets) - math.log(BANDS)
-        return np.repeat(-special.ndtri_exp(log_tails), BANDS)
+        return np.concatenate([raw, np.zeros(3), self._even_radii])
 
     def _cost(self, x: Vector) -> float:
-        cost = float(self._cost_and_slope(x)[0])
+        cost = float(self._probe(x).cost)
         return cost if math.isfinite(cost) else math.inf
 
     def _violation(self, x: Vector) -> float:
@@ -179,6 +226,12 @@ def _rows(probe: Probe) -> Float[np.ndarray, " rows"]:
     if probe.stable and np.isfinite(probe.constraints).all():
         return np.maximum(probe.constraints, 1 - _UNSTABLE)
     return np.full(len(probe.constraints), -_UNSTABLE)
+
+
+def _remembered(function: Callable[[Vector], T]) -> Callable[[Vector], T]:
+    """SLSQP asks for the cost and the constraints at one point in separate calls."""
+    cached = functools.lru_cache(maxsize=64)(lambda key: function(np.frombuffer(key)))
+    return lambda x: cached(x.tobytes())
 
 
 def _first(pair: tuple[Any, Any]) -> Any:

@@ -11,12 +11,14 @@ from scipy import signal, special
 
 from hinfgp_jax import controllers
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.systems.lti import LTI
 from hinfgp_jax.systems.parameters import Parameter
 from hinfgp_jax.systems.timebase import nyquist, to_omega
-from hinfgp_jax.tuning.grid import ABOVE, BELOW, Survey, from_position
+from hinfgp_jax.tuning.grid import ABOVE, BELOW, Grid, from_position
 from hinfgp_jax.tuning.structure import is_atom, is_tunable
 
 _LOST_PHASE = math.radians(170)
+_PHASE_MARGINS = 35.0, 70.0  # degrees
 
 
 class Scales(NamedTuple):
@@ -29,6 +31,10 @@ class Scales(NamedTuple):
     resonances: Float[np.ndarray, " resonances"]
     strengths: Float[np.ndarray, " resonances"]
     dt: float
+    response: Callable[[Any], Any]
+    """Of the mean plant, by interpolation."""
+    known: tuple[float, float]
+    """The measured band, or for a prior that of its poles."""
 
 
 class Proposals(NamedTuple):
@@ -41,6 +47,8 @@ class Proposals(NamedTuple):
     is_linear: Bool[np.ndarray, " size"]
     low: Float[np.ndarray, " size"]
     high: Float[np.ndarray, " size"]
+    scales_exactly: bool
+    """Whether `scaled` multiplies the whole controller by its factor."""
 
     def scaled(self, index: int, factor: float) -> Float[np.ndarray, " size"]:
         raw = self.raw[index]
@@ -55,7 +63,7 @@ class _Draw(NamedTuple):
     high: float = math.inf
 
 
-def plant_scales(plant: Survey, gp: GP) -> Scales:
+def plant_scales(plant: Grid, gp: GP) -> Scales:
     def frequency(position: Any) -> Any:
         return np.asarray(to_omega(from_position(position), gp.dt, gp.omega_ref))
 
@@ -68,12 +76,25 @@ def plant_scales(plant: Survey, gp: GP) -> Scales:
     reach = np.clip(omega[lost].min(initial=fastest), slowest, fastest)
     peaks, found = signal.find_peaks(np.log(gain + plant.std + 1e-300), prominence=0.2)
     strengths = (gain + plant.std)[peaks] * np.minimum(found["prominences"], 1) / omega[peaks]
-    return Scales(slowest, fastest, reach, omega[peaks], strengths, gp.dt)
+    low, high = (
+        (slowest, fastest) if gp.band is None else np.clip(np.asarray(gp.band), slowest, fastest)
+    )
+    mean = plant.response
+
+    def response(at: Any) -> Any:
+        return np.interp(at, omega, mean)
+
+    return Scales(slowest, fastest, reach, omega[peaks], strengths, gp.dt, response, (low, high))
 
 
 def propose(controller: Any, scales: Scales, rng: np.random.Generator, count: int) -> Proposals:
     crossovers = scales.reach * _decades(rng, -2, 0.3, count)
-    columns, has_gain = [], False
+    # A plant that is unstable or integrates twice may want a crossover far below its reach.
+    decades = np.log10(np.minimum(scales.known, scales.reach))
+    crossovers = np.where(
+        _is_aimed(count), _decades(rng, decades[0], decades[1], count), crossovers
+    )
+    columns, has_gain, scales_exactly = [], False, False
     for node in jax.tree.leaves(controller, is_leaf=lambda x: is_atom(x) or type(x) in _RECIPES):
         if type(node) in _RECIPES:
             draws = _RECIPES[type(node)](node, scales, crossovers, rng)
@@ -81,6 +102,9 @@ def propose(controller: Any, scales: Scales, rng: np.random.Generator, count: in
             own = [_to_raw(parameter, draw) for parameter, draw in pairs if is_tunable(parameter)]
             # Scaling two blocks would square the factor.
             columns += [(x._replace(is_gain=x.is_gain and not has_gain), y) for x, y in own]
+            if not has_gain:
+                atoms = zip(jax.tree.leaves(node, is_leaf=is_atom), draws, strict=True)
+                scales_exactly = all(is_tunable(x) for x, draw in atoms if draw.is_gain)
             has_gain |= any(draw.is_gain for draw, _ in own)
         elif is_tunable(node):
             columns += _perturbed(node, rng, count)
@@ -89,9 +113,25 @@ def propose(controller: Any, scales: Scales, rng: np.random.Generator, count: in
     raw, is_gain_array = (
         np.column_stack([np.broadcast_to(x, count) for x in part]) for part in (values, is_gain)
     )
+    # Of a user's module nothing is known, not even how it joins the blocks in it.
+    parts = controller.parts if type(controller) is controllers.Series else [controller]
+    scales_exactly &= has_gain and all(type(x) in _RECIPES or type(x) is LTI for x in parts)
+    linear, least, most = map(np.array, (is_linear, low, high))
     return Proposals(
-        crossovers, np.clip(raw, low, high), is_gain_array, *map(np.array, (is_linear, low, high))
+        crossovers, np.clip(raw, least, most), is_gain_array, linear, least, most, scales_exactly
     )
+
+
+def _is_aimed(count: int) -> Bool[np.ndarray, " count"]:
+    """Which proposals aim at a phase margin. The others are random, and suit modes better."""
+    return np.arange(count) % 3 == 2
+
+
+def _aimed_gains(scales: Scales, crossovers: Any, rng: Any) -> tuple[Any, Any]:
+    """The real and imaginary part of a controller with a fair phase margin, up to its sign."""
+    margin = np.radians(rng.uniform(*_PHASE_MARGINS, len(crossovers)))
+    wanted = np.exp(1j * (margin - np.angle(scales.response(crossovers))))
+    return abs(wanted.real), wanted.imag * np.sign(wanted.real)
 
 
 def _to_raw(parameter: Parameter, draw: _Draw) -> tuple[_Draw, bool]:
@@ -123,15 +163,19 @@ def _gain(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[_Draw]:
 
 def _pi(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[_Draw]:
     count = len(crossovers)
-    return [
-        _Draw(_signs(rng, count) * _decades(rng, -1.5, 1, count), True),
-        _Draw(crossovers, True),
-    ]
+    real, imaginary = _aimed_gains(scales, crossovers, rng)
+    aimed = real / np.maximum(-imaginary, _decades(rng, -1.5, -0.7, count))
+    kp = np.where(_is_aimed(count), aimed, _signs(rng, count) * _decades(rng, -1.5, 1, count))
+    return [_Draw(kp, True), _Draw(crossovers, True)]
 
 
 def _pid(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[_Draw]:
     count, (kp, ki) = len(crossovers), _pi(block, scales, crossovers, rng)
     kd = _signs(rng, count) * abs(kp.values) * _decades(rng, -2, 0.3, count) / crossovers
+    (real, imaginary), lag = _aimed_gains(scales, crossovers, rng), _decades(rng, -1.5, -0.5, count)
+    lag = np.maximum(lag, -imaginary)
+    kp = kp._replace(values=np.where(_is_aimed(count), real / lag, kp.values))
+    kd = np.where(_is_aimed(count), (imaginary / lag + 1) / crossovers, kd)
     # A slower filter would act as a second integrator, and let ki grow without limit.
     longest = 2 / scales.reach
     shortest = min(scales.dt / 10 or 0.1 / scales.fastest, longest)

@@ -4,11 +4,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from hinfgp_jax.systems.lti import LTI
+from hinfgp_jax import controllers
+from hinfgp_jax._core.compiling import on_host
+from hinfgp_jax.process.standard import standard_form
+from hinfgp_jax.systems import polynomials
+from hinfgp_jax.systems.blocks import in_samples, is_block, with_dt
+from hinfgp_jax.systems.lti import LTI, as_lti
 from hinfgp_jax.systems.parameters import Parameter
 
 
@@ -26,8 +30,11 @@ def is_tunable(atom: Any) -> bool:
 class Structure(eqx.Module):
     free: Any
     rest: Any
+    period: Float[np.ndarray, ""] | None
+    """If it is given, the controller counts time in samples and this is the sampling period."""
 
-    def __init__(self, controller: Any) -> None:
+    def __init__(self, controller: Any, period: Any = None) -> None:
+        self.period = period
         mask = jax.tree.map(is_tunable, controller, is_leaf=is_atom)
         self.free, self.rest = eqx.partition(controller, mask)
         if not self.size:
@@ -47,7 +54,26 @@ class Structure(eqx.Module):
         leaves, tree = jax.tree.flatten(self.free)
         ends = np.cumsum([leaf.size for leaf in leaves])
         parts = [
-            jnp.asarray(raw[end - leaf.size : end].reshape(leaf.shape))
+            raw[end - leaf.size : end].reshape(leaf.shape)
             for end, leaf in zip(ends, leaves, strict=True)
         ]
-        return eqx.combine(jax.tree.unflatten(tree, parts), self.rest)
+        return eqx.combine(tree.unflatten(jax.device_put(parts) if on_host() else parts), self.rest)
+
+    def coefficients(self, raw: Any) -> Float[Array, "2 order+1"]:
+        """Of the numerator and the denominator."""
+        controller = self.build(raw)
+        if self.period is not None:
+            controller = in_samples(controller, self.period)
+        lti = as_lti(controller, None, "controller")
+        return polynomials.stacked(lti.num, lti.den)
+
+    def for_any_period(self, dt: float) -> "Structure":
+        """With the period as a traced value, unless a user's code might read it."""
+        controller = self.build(self.given())
+        parts = controller.parts if type(controller) is controllers.Series else [controller]
+        if not dt or not all(
+            type(x) is LTI or (is_block(x) and type(x).__module__ == controllers.__name__)
+            for x in parts
+        ):
+            return self
+        return Structure(with_dt(standard_form(controller), 1.0, replace=True), np.float64(dt))

@@ -1,126 +1,130 @@
 """Cheap stand-ins for certificates: does each confidence ellipse keep clear of failure?
 
 A clearance is positive where it does. It has no units, and stays well scaled however small the
-ellipses are, which a probability does not.
+ellipses are, which a probability does not. Arrays run over some points of a grid.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax.loops.loop import Affine, Loop
 from hinfgp_jax.loops.peaks import Transfer, below_one
-from hinfgp_jax.systems.timebase import on_circle
+from hinfgp_jax.loops.slow_poles import extremes
 from hinfgp_jax.tuning.grid import Grid
 
 _TINY = 1e-100
 _NEWTON_STEPS = 5
+_NEGLIGIBLE = 1e-30  # beside quantities of size 1; it keeps derivatives finite
+_ROUNDEST = 1e-8  # the least share of an ellipse's variance that lies across it
 
-Curve = Complex[Array, "n 2"]
-"""A polynomial of the loop on the grid: its value at the mean, and its gain on the error."""
+Values = Complex[Array, " n"]
+Reals = Float[Array, " n"]
+Curve = tuple[Values, ...]
+"""A polynomial of the loop: its value at the mean, and its gains on the error and on `δ`."""
 
 
 class GridLoop(NamedTuple):
     grid: Grid
-    numerators: Complex[Array, "n 4 2"]
+    numerators: tuple[Curve, ...]
     """As `Loop.numerators`, but about the mean, and scaled so that the first two are near 1."""
 
     @property
     def characteristic(self) -> Curve:
-        return self.numerators[:, 0] + self.numerators[:, 1]
+        return tuple(x + y for x, y in zip(*self.numerators[:2], strict=True))
 
     def numerator(self, transfer: Transfer) -> Curve:
-        return jax.vmap(transfer.numerator)(self.numerators, on_circle(self.grid.angle))
+        weight = 1.0 if transfer.weight is None else jax.vmap(transfer.weight)(self.grid.z)
+        return tuple(
+            weight * sum(share * x for share, x in zip(transfer.mix, column, strict=True))
+            for column in zip(*self.numerators, strict=True)
+        )
 
-    def has_turns(self, half_turns: Float[Array, ""]) -> Bool[Array, ""]:
-        """Whether the mean loop is stable, as far as the grid can tell."""
-        value = self.characteristic[:, 0]
-        return abs(jnp.angle(value[1:] * value[:-1].conj()).sum() / jnp.pi - half_turns) < 0.25
 
-
-def on_grid(loop: Loop, grid: Grid) -> GridLoop:
-    constant, slope = jnp.moveaxis(jax.vmap(loop.numerators)(on_circle(grid.angle)), -1, 0)
-    constant += slope * grid.mean[:, None]
-    parts = jax.lax.stop_gradient(constant[:, :2])
-    unit = 1 / (jnp.sum(abs(parts.real) + abs(parts.imag), axis=1) + 1e-300)
-    return GridLoop(grid, unit[:, None, None] * jnp.stack([constant, slope], axis=-1))
+def on_grid(num: Values, den: Values, grid: Grid) -> GridLoop:
+    """From the controller's numerator and denominator at the grid's points."""
+    top, bottom = grid.plant
+    first, second = jax.lax.stop_gradient((den * bottom[0], num * top[0]))
+    unit = 1 / (abs(first.real) + abs(first.imag) + abs(second.real) + abs(second.imag) + 1e-300)
+    num, den = unit * num, unit * den
+    pairs = (den, bottom), (num, top), (num, bottom), (den, top)
+    return GridLoop(grid, tuple(tuple(x * term for term in row) for x, row in pairs))
 
 
 def squared(x: Array) -> Array:
     return x.real**2 + x.imag**2
 
 
-def peak_clearance(
-    numerator: Affine, denominator: Affine, axes: Complex[Array, " 2"]
-) -> tuple[Float[Array, ""], Complex[Array, ""]]:
-    """Of `|numerator| <= |denominator|` over one ellipse, and the error at which it is least.
+def peak_clearance(top: Curve, bottom: Curve, axes: Complex[Array, "2 n"]) -> tuple[Reals, Values]:
+    """Of `|top| <= |bottom|` over each ellipse, and the error at which it is least.
 
     Minimising a quadric over an ellipse is a trust-region problem, whose dual has one variable.
     """
-    constant, linear, quadratic = below_one(numerator, denominator)
-    scale = 1 / (squared(numerator[0]) + squared(denominator[0]) + _TINY)
-    slope, bend = scale * (linear.conj() * axes).real, scale * quadratic * squared(axes)
+    constant, linear, quadratic = below_one(top[:2], bottom[:2])  # type: ignore[arg-type]
+    scale = 1 / (squared(top[0]) + squared(bottom[0]) + _TINY)
+    moving = [(scale * (linear.conj() * x).real, scale * quadratic * squared(x)) for x in axes]
 
-    def stiffness(multiplier: Array, slope: Array, bend: Array) -> Array:
-        floor = jax.lax.stop_gradient(0.5 * abs(slope) + 1e-30)
-        return jnp.maximum(bend + multiplier, floor)
+    def compliance(multiplier: Array, slope: Array, bend: Array) -> Array:
+        floor = jax.lax.stop_gradient(0.5 * abs(slope) + _NEGLIGIBLE)
+        return 1 / jnp.maximum(bend + multiplier, floor)
 
-    still = jax.lax.stop_gradient((slope, bend))
-    multiplier = jnp.maximum(jnp.maximum(*(abs(still[0]) - still[1])), 0)
-    for _ in range(_NEWTON_STEPS):
-        inverse = 1 / stiffness(multiplier, *still)
-        shares = (still[0] * inverse) ** 2
-        total, fall = shares[0] + shares[1], shares[0] * inverse[0] + shares[1] * inverse[1]
-        multiplier += jnp.maximum(jnp.sqrt(total) - 1, 0) * total / (fall + _TINY)
-    worst = -slope / stiffness(multiplier, slope, bend)
-    return scale * constant - multiplier + jnp.sum(slope * worst), jnp.sum(worst * axes)
+    still = jax.lax.stop_gradient(moving)
+
+    def newton(_: int, multiplier: Array) -> Array:
+        inverses = [compliance(multiplier, *axis) for axis in still]
+        shares = [(slope * x) ** 2 for (slope, _), x in zip(still, inverses, strict=True)]
+        total, fall = shares[0] + shares[1], shares[0] * inverses[0] + shares[1] * inverses[1]
+        return multiplier + jnp.maximum(jnp.sqrt(total) - 1, 0) * total / (fall + _TINY)
+
+    start = jnp.maximum(jnp.maximum(*(abs(slope) - bend for slope, bend in still)), 0)
+    multiplier = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, start)
+    major, minor = (-slope * compliance(multiplier, slope, bend) for slope, bend in moving)
+    least = scale * constant - multiplier + moving[0][0] * major + moving[1][0] * minor
+    return least, major * axes[0] + minor * axes[1]
 
 
-def stability_clearance(loop: GridLoop, radius: Float[Array, " n"]) -> Float[Array, " n"]:
+def stability_clearance(here: GridLoop, following: GridLoop, radius: Reals) -> Reals:
     """Of the characteristic from 0, along the chord from each point to the next."""
 
-    def following(x: Array) -> Array:
-        return jnp.append(x[1:], x[-1:], axis=0)
+    def at(loop: GridLoop) -> tuple[Values, Reals, Values]:
+        size = squared(loop.numerators[0][0]) + squared(loop.numerators[1][0]) + _TINY
+        value, gain = (x * jax.lax.rsqrt(size) for x in loop.characteristic[:2])
+        major, minor = (gain * axis for axis in loop.grid.axes)
+        return value, squared(major) + squared(minor), major * major + minor * minor
 
-    size = squared(loop.numerators[:, 0, 0]) + squared(loop.numerators[:, 1, 0]) + _TINY
-    start, gain = (loop.characteristic * jax.lax.rsqrt(size)[:, None]).T
-    chord = following(start) - start
-
+    (start, *first), (end, *second) = at(here), at(following)
     # Each chord is judged by the average of the covariances at its ends.
-    errors = gain[:, None] * loop.grid.axes
-    variance, skew = ((x + following(x)) / 2 for x in (squared(errors).sum(1), (errors**2).sum(1)))
-    variance = variance * (1 + 1e-8) + 1e-30
-    skew = skew / variance
+    variance, skew = ((x + y) / 2 for x, y in zip(first, second, strict=True))
+    variance = variance * (1 + _ROUNDEST) + _NEGLIGIBLE
+    chord, skew = end - start, skew * (1 / variance)
 
     def form(left: Array, right: Array) -> Array:
         """Proportional to the inner product in standard deviations."""
         return (left.conj() * right - skew.conj() * left * right).real
 
-    along = jnp.clip(-form(start, chord) / (form(chord, chord) + 1e-30), 0, 1)
+    along = jnp.clip(-form(start, chord) / (form(chord, chord) + _NEGLIGIBLE), 0, 1)
     nearest = start + along * chord
-    distance = squared(nearest) + 1e-30
-    spread = variance * (1 - squared(skew)) / 2 * distance / (form(nearest, nearest) + 1e-30)
+    distance = squared(nearest) + _NEGLIGIBLE
+    spread = variance * (1 - squared(skew)) / 2 * distance / (form(nearest, nearest) + _NEGLIGIBLE)
     return jnp.sqrt(distance) - radius * jnp.sqrt(spread)
 
 
-def within_band(
-    clearance: Float[Array, " n"], position: Float[Array, " n"], band: Float[Array, " 2"]
-) -> Float[Array, " n"]:
-    """Points outside the band repeat its edge, and far from it they let go."""
-    inside = jnp.clip(position, band[0], band[1])
-    return jnp.interp(inside, position, clearance) + jnp.maximum(abs(position - inside) - 1, 0)
+def slow_pole_clearance(top: Curve, bottom: Curve, axes: Complex[Array, "2 n"]) -> Reals:
+    """Of `|top| <= |bottom|` for every reading of the poles below the band, as in `worst_peak`."""
+    std = jnp.sqrt(squared(axes[0]) + squared(axes[1]))
+    most, least = jax.vmap(extremes, (0, 0, None, 0))(top, bottom, 0j, std)
+    return jnp.min((least - most) / (abs(least) + most + 1), axis=1)
 
 
-def expected_energy(loop: GridLoop, transfer: Transfer, measure: Float[Array, " n"]) -> Array:
-    """`E ||transfer||_2^2`, by the four-point rule that is exact for cubics in the error.
+def expected_power(loop: GridLoop, transfer: Transfer) -> Reals:
+    """`E |transfer|^2`, by the four-point rule that is exact for cubics in the error.
 
     The true expectation is infinite, since a Gaussian reaches the edge of stability.
     """
-    errors = jnp.sqrt(2) * jnp.concatenate([loop.grid.axes, -loop.grid.axes], axis=1)
+    errors = jnp.sqrt(2) * jnp.concatenate([loop.grid.axes, -loop.grid.axes])
     top, bottom = (
-        squared(curve[:, :1] + curve[:, 1:] * errors)
+        squared(curve[0][None] + curve[1][None] * errors)
         for curve in (loop.numerator(transfer), loop.characteristic)
     )
-    return measure @ jnp.mean(top / (bottom + _TINY), axis=1)
+    return jnp.mean(top / (bottom + _TINY), axis=0)

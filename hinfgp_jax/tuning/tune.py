@@ -5,25 +5,29 @@ corrected until the certified risks sit just inside the limits.
 """
 
 import math
+import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from hinfgp_jax._core.validation import checked_count
-from hinfgp_jax.loops.loop import plant_gp
+from hinfgp_jax._core.validation import checked_count, checked_positive
+from hinfgp_jax.certificates.result import Bound, Certificate, doubt_status
+from hinfgp_jax.loops.loop import PlantLike, close_loop
+from hinfgp_jax.systems.types import Controller
 from hinfgp_jax.tuning.grid import make_grid
-from hinfgp_jax.tuning.problem import Problem, pose
+from hinfgp_jax.tuning.problem import Goal, Problem, pose
 from hinfgp_jax.tuning.program import BANDS
 from hinfgp_jax.tuning.result import Outcome, Tuning
-from hinfgp_jax.tuning.solver import Candidate, Search
+from hinfgp_jax.tuning.solver import Candidate, Deadline, Search
 from hinfgp_jax.tuning.starts import Proposals, plant_scales, propose
 
 _SHAPES_PER_START = 20
+_MOST_STARTS = 10_000
 _FINALISTS = 3
+_STALLED = 1e-5  # a relative change of the cost that is not worth another certificate
 _CORRECTIONS = 10
 # The share of each risk to aim for, and the least that is close enough.
 _AIM, _ENOUGH = 0.98, 0.94
@@ -48,21 +52,22 @@ class _Attempt(NamedTuple):
 
 
 def tune(
-    plant: Any,
-    controller: Any,
-    objective: Any = None,
-    limits: Any = None,
+    plant: PlantLike,
+    controller: Controller,
+    objective: Goal | None = None,
+    limits: Goal | Sequence[Goal] | None = None,
     *,
     starts: int = 16,
     seed: int = 0,
     progress: bool = False,
+    time_limit: float = 180.0,
 ) -> Tuning:
     """Optimise a controller subject to certified limits on risk.
 
     The search is local, from several starts. It runs on the host, so it cannot be traced.
 
     Args:
-        plant: A `GP` or an `UncertainPlant`.
+        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found.
         controller: The structure, such as `controllers.PID() * controllers.Notch()`. Its values
             are one of the starts, and need not stabilise the plant.
         objective: From `goals`, or a JAX function of the controller to minimise. By default the
@@ -72,96 +77,145 @@ def tune(
         starts: How many random starts to optimise from.
         seed: Of those starts.
         progress: Whether to show a progress bar.
+        time_limit: Seconds after which the search stops, and its best controller is certified.
+
+    Returns:
+        The `.controller`, whether it is `.feasible`, its `.certificates`, and whether the search
+        was `.cut_short`. On a model with a doubt there is no search, and nothing is feasible.
+
+    Example:
+        >>> import hinfgp_jax as hgp
+        >>> mean = hgp.LTI([1], [1, 3, 3, 1], dt=0)
+        >>> plant = hgp.GP(hgp.kernels.Geometric(0.5, 1e-3), mean, dt=0)
+        >>> result = hgp.tune(plant, hgp.controllers.PI(), starts=3)
+        >>> result.feasible, round(result.value, 1)
+        (True, 0.7)
     """
     starts, seed = checked_count("starts", starts), checked_count("seed", seed, least=0)
-    with tqdm(total=starts + 3, desc="tune", unit="step", disable=not progress) as bar:
+    if starts > _MOST_STARTS:
+        raise ValueError(f"starts must be at most {_MOST_STARTS}, got {starts}")
+    deadline = Deadline(time.monotonic(), float(checked_positive("time_limit", time_limit)), [])
+    with (
+        tqdm(total=starts + 3, desc="tune", unit="step", disable=not progress) as bar,
+        np.errstate(all="ignore"),
+    ):
         problem = pose(plant, controller, objective, limits)
-        structure = problem.program.structure
-        proposals = propose(
-            structure.build(structure.given()),
-            plant_scales(problem.survey, plant_gp(plant)),
-            np.random.default_rng(seed),
-            _SHAPES_PER_START * max(starts, 8),
-        )
-        attempts = []
-        for finalist in _explore(Search(problem.program, proposals), starts, bar):
-            bar.set_postfix_str("certifying")
-            attempts += _calibrate(problem, proposals, finalist)
-            if finalist.shortfall or any(attempt.feasible for attempt in attempts):
-                break
-        if not attempts:  # nothing stabilises the mean plant, and the certificates will say so
-            x = np.pad(structure.given(), (0, 3))
-            attempts.append(_certify(problem, Candidate(math.inf, math.nan, x)))
-        result = _report(problem, min(attempts, key=_Attempt.rank))
+        gp = problem.loop.gp
+        if doubt := doubt_status(gp, np.array([0, np.pi])):  # type: ignore[arg-type]
+            return _refusal(problem, Bound.refused(doubt).certificate(gp))
+        attempts = _attempts(problem, starts, seed, deadline, bar)
+        result = _report(problem, min(attempts, key=_Attempt.rank), bool(deadline.missed))
         bar.update(bar.total - bar.n)
     return result
 
 
-def _explore(search: Search, starts: int, bar: Any) -> list[Candidate]:
-    """A short run from every start, and a long one from the most promising."""
+def _attempts(
+    problem: Problem, starts: int, seed: int, deadline: Deadline, bar: tqdm
+) -> list[_Attempt]:
+    structure, attempts = problem.structure, []
+    proposals = propose(
+        structure.build(structure.given()),
+        plant_scales(problem.scanned, problem.loop.gp),
+        np.random.default_rng(seed),
+        _SHAPES_PER_START * max(starts, 8),
+    )
+    for finalist in _explore(problem, proposals, starts, deadline, bar):
+        bar.set_postfix_str("certifying")
+        attempts += _calibrate(problem, proposals, finalist, deadline)
+        if finalist.shortfall or any(x.feasible for x in attempts) or deadline.has_passed():
+            break
+    # If nothing stabilises the mean plant, the certificates will say so.
+    given = Candidate(math.inf, math.nan, np.pad(structure.given(), (0, 3)))
+    return attempts or [_certify(problem, given)]
+
+
+def _explore(
+    problem: Problem, proposals: Proposals, starts: int, deadline: Deadline, bar: tqdm
+) -> list[Candidate]:
+    """A short run from every start on a thin grid, and a long one from the most promising."""
     bar.set_postfix_str("finding stable starts")
-    candidates = []
-    for start in search.starts(starts):
+    thin, candidates = problem.on(problem.grid.thinned()), list[Candidate]()
+    search = Search(thin, proposals, deadline.share(0.5))
+    for start in Search(thin, proposals, deadline.share(0.25)).starts(starts):
+        if candidates and search.deadline.has_passed():
+            break
         bar.set_postfix_str("optimising")
         candidates.append(search.improve(start.x, rounds=2))
         bar.update()
+    search = Search(problem, proposals, deadline.share(0.6))
     promising = sorted(candidates, key=lambda x: x[:2])[:_FINALISTS]
     return sorted((search.improve(x.x, rounds=8) for x in promising), key=lambda x: x[:2])
 
 
-def _calibrate(problem: Problem, proposals: Proposals, candidate: Candidate) -> list[_Attempt]:
-    program, attempts = problem.program, list[_Attempt]()
+def _calibrate(
+    problem: Problem, proposals: Proposals, candidate: Candidate, deadline: Deadline
+) -> list[_Attempt]:
+    attempts = list[_Attempt]()
     most = np.log([min(BANDS * x.risk, 2.0) for x in problem.requirements])
     missed, step, damping = True, np.zeros(len(most)), np.ones(len(most))
     for _ in range(_CORRECTIONS):
         if missed:
-            loop = program.loop(program.split(candidate.x))
-            grid = make_grid(loop, problem.survey, len(program.grid.angle))
-            program = eqx.tree_at(lambda x: x.grid, program, grid)
-        previous, candidate = candidate, Search(program, proposals).improve(candidate.x, rounds=4)
+            loop = close_loop(problem.loop.plant, _controller(problem, candidate))
+            problem = problem.on(make_grid(loop, problem.scanned, resolve_loop=True))
+        search = Search(problem, proposals, deadline)
+        previous, candidate = candidate, search.improve(candidate.x, rounds=4)
         attempts.append(attempt := _certify(problem, candidate))
         used = np.array([outcome.used for outcome in attempt.outcomes])
         if attempt.feasible:
-            stalled = len(attempts) > 1 and np.allclose(candidate.cost, previous.cost, 1e-5, 0)
+            stalled = len(attempts) > 1 and np.allclose(candidate.cost, previous.cost, _STALLED, 0)
             if stalled or np.all(used > _ENOUGH):
                 break
         elif candidate.shortfall:
             break
+        if deadline.has_passed():
+            break
         # No budget explains a large miss: then something lies between the grid's points.
-        missed = any(x.used > 20 or x.certificate.probability > 0.9 for x in attempt.outcomes)
+        missed = any(
+            x.used > 20 or float(x.certificate.probability) > 0.9 for x in attempt.outcomes
+        )
         missed |= not attempt.feasible and used.max() <= 1
         damping = np.where(step * (_AIM - used) < 0, 0.6 * damping, damping)  # it overshot
         step = damping * np.clip(np.log(_AIM / used), -2, 1.5)
-        log_budgets = np.asarray(program.log_budgets) + step
-        program = eqx.tree_at(
-            lambda x: (x.log_budgets, x.slack),
+        program = problem.program
+        program = replace(
             program,
-            (jnp.asarray(np.minimum(log_budgets, most)), program.slack * (3.0 if missed else 1.0)),
+            log_budgets=np.minimum(program.log_budgets + step, most),  # type: ignore[arg-type]
+            slack=program.slack * (3.0 if missed else 1.0),
         )
+        problem = replace(problem, program=program)
     return attempts
 
 
+def _controller(problem: Problem, candidate: Candidate) -> Any:
+    return problem.structure.build(problem.program.split(candidate.x).raw)
+
+
 def _certify(problem: Problem, candidate: Candidate) -> _Attempt:
-    program = problem.program
-    variables = program.split(candidate.x)
-    controller = program.structure.build(variables.raw)
-    outcomes = [
-        Outcome(requirement, requirement.certify(program.plant, controller))
-        for requirement in problem.requirements_at(variables.level)
-    ]
+    program, controller = problem.program, _controller(problem, candidate)
+    loop = close_loop(problem.loop.plant, controller)
+    requirements = problem.requirements_at(program.split(candidate.x).level)
+    outcomes = [Outcome(x, x.certify(loop)) for x in requirements]
     least_values = tuple(float(np.min(function(controller))) for function in program.functions)
     return _Attempt(candidate, controller, outcomes, least_values)
 
 
-def _report(problem: Problem, attempt: _Attempt) -> Tuning:
-    plant, controller, outcomes = problem.program.plant, attempt.controller, list(attempt.outcomes)
+def _refusal(problem: Problem, certificate: Certificate) -> Tuning:
+    controller, last = problem.structure.build(problem.structure.given()), problem.requirements[-1]
+    name = last.name if last.is_open else problem.describe(controller, 0.0)[0]
+    outcomes = tuple(Outcome(x, certificate) for x in problem.requirements)
+    return Tuning(controller, False, name, None, outcomes, (), False, problem.loop.gp.warnings)
+
+
+def _report(problem: Problem, attempt: _Attempt, cut_short: bool) -> Tuning:
+    controller, outcomes = attempt.controller, list(attempt.outcomes)
+    loop = close_loop(problem.loop.plant, controller)
     value: float | None
     if problem.requirements[-1].is_open:
         requirement = outcomes[-1].requirement
-        name, value = requirement.name, requirement.best_level(plant, controller)
+        name, value = requirement.name, requirement.best_level(loop)
         if value is not None:
             requirement = requirement.at(value)
-            outcomes[-1] = Outcome(requirement, requirement.certify(plant, controller))
+            outcomes[-1] = Outcome(requirement, requirement.certify(loop))
     else:
         name, value = problem.describe(controller, attempt.candidate.cost)
         value = value if math.isfinite(value) else None
@@ -169,8 +223,17 @@ def _report(problem: Problem, attempt: _Attempt) -> Tuning:
         if outcome.used > 1:
             outcomes[index] = replace(
                 outcome,
-                closest=outcome.requirement.best_level(plant, controller),
-                instability=outcome.requirement.instability(plant, controller),
+                closest=outcome.requirement.best_level(loop),
+                instability=outcome.requirement.instability(loop),
             )
     feasible = attempt._replace(outcomes=outcomes).feasible
-    return Tuning(controller, feasible, name, value, tuple(outcomes), attempt.least_values)
+    return Tuning(
+        controller,
+        feasible,
+        name,
+        value,
+        tuple(outcomes),
+        attempt.least_values,
+        cut_short,
+        loop.gp.warnings,
+    )
