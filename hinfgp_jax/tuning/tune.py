@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 from tqdm import tqdm
 
 from hinfgp_jax._core.validation import checked_count, checked_positive
@@ -176,14 +177,19 @@ def _calibrate(
         missed |= not attempt.feasible and used.max() <= 1
         damping = np.where(step * (_AIM - used) < 0, 0.6 * damping, damping)  # it overshot
         step = damping * np.clip(np.log(_AIM / used), -2, 1.5)
-        program = problem.program
-        program = replace(
-            program,
-            log_budgets=np.minimum(program.log_budgets + step, most),  # type: ignore[arg-type]
-            slack=program.slack * (3.0 if missed else 1.0),
-        )
-        problem = replace(problem, program=program)
+        program, log_budgets = problem.program, np.minimum(problem.program.log_budgets + step, most)
+        candidate = _respent(candidate, log_budgets - program.log_budgets)
+        slack = program.slack * (3.0 if missed else 1.0)
+        problem = replace(problem, program=replace(program, log_budgets=log_budgets, slack=slack))  # type: ignore[arg-type]
     return attempts
+
+
+def _respent(candidate: Candidate, log_growths: np.ndarray) -> Candidate:
+    """With radii that spend the new budgets: small ellipses pull too weakly for SLSQP to do it."""
+    others, radii = np.split(candidate.x, [-BANDS * len(log_growths)])
+    log_tails = special.log_ndtr(-radii) + np.repeat(log_growths, BANDS)
+    radii = -special.ndtri_exp(np.minimum(log_tails, math.log(0.5)))
+    return candidate._replace(x=np.append(others, radii))
 
 
 def _controller(problem: Problem, candidate: Candidate) -> Any:

@@ -16,6 +16,15 @@ from hinfgp_jax._core.compiling import on_host
 
 Gradient = Callable[[Any, Any, Float[Array, ""], Any], Any]
 
+_FEW_INPUTS = 6
+
+
+def gradient_of(function: Callable[[Any], Float[Array, ""]], inputs: Any) -> Any:
+    """For a few real inputs by forward mode, which compiles in half the time."""
+    leaves = jax.tree.leaves(inputs)
+    few = sum(x.size for x in leaves) <= _FEW_INPUTS and all(x.dtype.kind == "f" for x in leaves)
+    return (jax.jacfwd if few else jax.grad)(function)(inputs)
+
 
 def attach_gradient(
     inputs: Any, value: Float[Array, ""], found: Any, *, gradient: Gradient

@@ -23,7 +23,7 @@ from hinfgp_jax._core.compiling import (
     while_loop,
 )
 from hinfgp_jax._core.validation import checked_count, is_traced
-from hinfgp_jax.certificates.quadrature.gradients import attach_gradient
+from hinfgp_jax.certificates.quadrature.gradients import attach_gradient, gradient_of
 from hinfgp_jax.certificates.quadrature.panels import (
     Panels,
     log_weights,
@@ -265,7 +265,7 @@ def _log_crossings_gradient(moving: Any, still: Any, log_crossings: Scalar, pane
             rates = jax.vmap(lambda one: jax.vmap(one.smoothed_rate, (0, None))(nodes, spacing))
             return jnp.mean(rates(slices), axis=1) @ weights * 2 / shifts
 
-        total = jax.tree.map(jnp.add, total, jax.grad(share)(moving))
+        total = jax.tree.map(jnp.add, total, gradient_of(share, moving))
         return done + _BATCH * (shift + 2 == shifts), (shift + 2) % shifts, total
 
     start = jnp.array(0), jnp.array(0), jax.tree.map(jnp.zeros_like, moving)
