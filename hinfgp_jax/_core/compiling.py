@@ -83,6 +83,16 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T)
     return state
 
 
+def as_result(tree: T) -> T:
+    """A driver's NumPy arrays as JAX's. For many small ones this is quicker than `device_put`."""
+    return _identity(tree) if on_host() else tree
+
+
+@jit
+def _identity(tree: T) -> T:
+    return tree
+
+
 def stop_gradient(tree: Any) -> Any:
     """`jax.lax.stop_gradient` for trees that also hold functions."""
     if on_host():

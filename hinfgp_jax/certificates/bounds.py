@@ -91,13 +91,13 @@ def gain_bound(
 
 @driver
 def _certify(region: QuadricRegion, accuracy: Accuracy) -> tuple[Certificate, Array]:
-    gp = region.gp
+    gp, standard = region.gp, standard_form(region.gp)
     if isinstance(region.constraint, GainLimit):
-        region = standard_form(region)
+        region = replace(region, gp=standard)
     elif not gp.dt and region.last_angle is None:
         region = region.short_of_pinned_end()
     # Other constraints read the time base, but the moments never do.
-    bound = integrate(region, accuracy, moments_of(standard_form(region.gp)))
+    bound = integrate(region, accuracy, moments_of(standard))
     return bound.certificate(gp), bound.status
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from hinfgp_jax._core.compiling import array_module, on_host, stop_gradient
+from hinfgp_jax._core.compiling import array_module, as_result, stop_gradient
 from hinfgp_jax._core.validation import is_traced
 from hinfgp_jax.process.caveats import DOUBTS
 from hinfgp_jax.process.gp import GP
@@ -230,4 +230,4 @@ class Bound(NamedTuple):
             extrapolated=(omega < low) | (omega > high),
             status=self.status,
         )
-        return jax.device_put(certificate) if on_host() else certificate
+        return as_result(certificate)

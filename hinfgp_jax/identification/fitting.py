@@ -1,8 +1,7 @@
 """Tuning a given prior's hyperparameters by maximum marginal likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
 from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.minimizing import Minimum, minimize
 from hinfgp_jax._core.validation import checked_count, is_traced
 from hinfgp_jax.data import FrequencyData
 from hinfgp_jax.data.experiments import Data
@@ -58,7 +58,7 @@ class FitResult(eqx.Module):
 
 def fit(
     prior: GP,
-    data: Any,
+    data: Data | Sequence[Data],
     *,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 1000,
@@ -72,11 +72,18 @@ def fit(
     The posterior takes the tuned values as exact, so it is overconfident; `identify` is not.
 
     Args:
+        prior: A GP that has not been conditioned.
+        data: `FrequencyData`, `TimeData` or a list of them.
         optimizer: Any Optax optimiser. The default is L-BFGS.
         steps: The most steps from each start.
         restarts: Further starts, the likeliest of many random ones at the data's scale.
+        estimator: `"widely"` or `"strictly"`, as for `GP.condition`.
         key: For those starts. The default is a fixed key.
         progress: Show a bar.
+
+    Returns:
+        The tuned `.prior`, its `.posterior`, the `.log_marginal_likelihood`, any learned
+        `.noise_variance`, and whether the search `.converged`.
     """
     if not isinstance(prior, GP) or prior.band is not None:
         raise ValueError("prior must be a GP that has not been conditioned on data")
@@ -85,7 +92,7 @@ def fit(
     steps, restarts = checked_count("steps", steps), checked_count("restarts", restarts, least=0)
     starts = _starts(problem, jax.random.key(0) if key is None else key, restarts)
     runs = [
-        _climb(problem, start, optimizer or _LBFGS, jnp.asarray(steps))
+        _descend(problem, start, optimizer or _LBFGS, jnp.asarray(steps))
         for start in tqdm(starts, "fit", unit="start", leave=False, disable=not progress)
     ]
     result = _best(problem, runs)
@@ -161,51 +168,24 @@ def _starts(problem: _Problem, key: PRNGKeyArray, restarts: int) -> list[Vector]
     return [given, *candidates[best]]
 
 
-class _Run(NamedTuple):
-    vector: Vector
-    loss: Float[Array, ""]
-    slope: Float[Array, ""]
-    """The largest entry of the gradient."""
-    steps: Int[Array, ""]
-
-
 @jit
-def _climb(
+def _descend(
     problem: _Problem, start: Vector, optimizer: optax.GradientTransformation, steps: Array
-) -> _Run:
-    def loss(vector: Vector) -> Array:
-        return problem.loss(vector)
-
-    is_default = optimizer is _LBFGS
-    update: Callable[..., Any] = optax.with_extra_args_support(optimizer).update
-
-    def step(carry: tuple[Vector, Any, _Run, Array]) -> tuple[Vector, Any, _Run, Array]:
-        vector, state, best, idle = carry
-        value, gradient = jax.value_and_grad(loss)(vector)
-        run = _Run(vector, value, jnp.max(abs(gradient), initial=0), best.steps + 1)
-        idle = jnp.where(value < best.loss - 1e-9, 0, idle + 1)
-        best = jax.tree.map(lambda new, old: jnp.where(value <= best.loss, new, old), run, best)
-        change, state = update(gradient, state, vector, value=value, grad=gradient, value_fn=loss)
-        return vector + change, state, best._replace(steps=run.steps), idle
-
-    def unfinished(carry: tuple[Vector, Any, _Run, Array]) -> Array:
-        vector, _, best, idle = carry
-        # A line search that gains nothing is stuck, but momentum may be on its way back.
-        stuck = (idle >= 4) & is_default
-        return (best.steps < steps) & ~(best.slope < _FLAT) & ~stuck & jnp.isfinite(vector).all()
-
-    infinity, zero = jnp.full((), jnp.inf, float), jnp.zeros((), int)
-    first = _Run(start, infinity, infinity, zero)
-    return jax.lax.while_loop(unfinished, step, (start, optimizer.init(start), first, zero))[2]
+) -> Minimum:
+    # A line search that gains nothing is stuck, but momentum may be on its way back.
+    patience = 4 if optimizer is _LBFGS else np.inf
+    return minimize(
+        lambda x: problem.loss(x), start, optimizer, steps=steps, flat=_FLAT, patience=patience
+    )
 
 
 @jit
-def _best(problem: _Problem, runs: list[_Run]) -> FitResult:
+def _best(problem: _Problem, runs: list[Minimum]) -> FitResult:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
     converged = stacked.slope < _NEARLY_FLAT
     # Among starts that found the same optimum, prefer one that settled there.
     index = jnp.argmin(stacked.loss - 1e-4 * converged)
-    prior, experiments, learned = problem.unpack(stacked.vector[index])
+    prior, experiments, learned = problem.unpack(stacked.point[index])
     return FitResult(
         prior=prior,
         posterior=evidence.posterior(prior, experiments, problem.strictly),

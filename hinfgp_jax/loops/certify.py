@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hinfgp_jax._core.compiling import array_module, bind, driver, stop_gradient
+from hinfgp_jax._core.compiling import array_module, as_result, bind, driver, stop_gradient
 from hinfgp_jax.certificates.quadrature.integrator import Accuracy, integrate, with_retry
 from hinfgp_jax.certificates.quadrature.levels import LEAST_GUESS, least_level
 from hinfgp_jax.certificates.regions.base import Scalar
@@ -110,7 +110,7 @@ def least_peak(loop: Loop, limit: Limit, risk: Scalar, accuracy: Accuracy) -> tu
     typical = stop_gradient(bind(_typical_peak, region.constraint)(angles, bounds.moments(angles)))
     peak, status = least_level(bound_at, risk, 1.2 * typical + LEAST_GUESS)
     below_band = _below_band(bounds.loop, bounds.nominal, region)
-    return jnp.maximum(peak, below_band), xp.where(hopeless, unstable.status, status)
+    return as_result(xp.maximum(peak, below_band)), xp.where(hopeless, unstable.status, status)
 
 
 def _judged(

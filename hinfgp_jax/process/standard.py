@@ -5,6 +5,7 @@ have no weight. The law of the process at each angle stays as it was.
 """
 
 import copy
+import functools
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -70,8 +71,13 @@ def _standard(node: Any) -> Any:
         mean=mean,
         band=None if node.band is None else np.asarray(node.band) * (node.dt or 1.0),
         dt=float(node.dt > 0),
-        caveats=node.caveats or Caveats(),
+        caveats=node.caveats or _no_caveats(),
     )
+
+
+@functools.cache
+def _no_caveats() -> Caveats:
+    return Caveats()
 
 
 def _padded(model: FiniteRank) -> FiniteRank:

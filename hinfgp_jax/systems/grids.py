@@ -10,7 +10,7 @@ Points = Float[np.ndarray, " points"]
 def with_resonances(
     base: Points, centres: Points, widths: Points, reach: ArrayLike, count: int
 ) -> Points:
-    """`base`, and within its range `count` points across each resonance, to `reach` widths from it."""
+    """`base`, and within its range `count` points within `reach` widths of each resonance."""
     offsets = np.sinh(np.linspace(-1, 1, count) * np.arcsinh(np.reshape(reach, (-1, 1))))
     added = (centres[:, None] + widths[:, None] * offsets).ravel()
     return np.unique(np.append(base, added[(added > base.min()) & (added < base.max())]))

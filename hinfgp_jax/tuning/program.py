@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from hinfgp_jax.certificates.gaussian import log_below
 from hinfgp_jax.loops.peaks import Transfer
@@ -104,13 +104,14 @@ class Program(eqx.Module):
         size = self.structure.size
         return Variables(x[:size], x[size], x[size + 1], x[size + 2], x[size + 3 :])
 
-    def polynomial(self, coefficients: Array, z: Any) -> Any:
-        """With the powers along the first axis."""
-        by_point = jnp.moveaxis(coefficients, 0, -1)
-        return polynomials.evaluate(by_point, z, float(self.sampled), self.omega_ref)
+    def powers(self, count: int, z: Any) -> Complex[Array, "count n"]:
+        """What a controller's coefficients multiply."""
+        identity: Any = np.eye(count)[:, None]
+        return polynomials.evaluate(identity, z[None], float(self.sampled), self.omega_ref)
 
     def loop_on(self, grid: Grid, coefficients: Float[Array, "2 order+1 rows"]) -> GridLoop:
-        num, den = (self.polynomial(x, grid.z) for x in coefficients)
+        powers = self.powers(coefficients.shape[1], grid.z)
+        num, den = (jnp.sum(x * powers, axis=0) for x in coefficients)
         return surrogate.on_grid(num, den, grid)
 
     def over_grid(self, step: Callable[[Indices, Any], Any], start: Any) -> Any:
@@ -118,7 +119,15 @@ class Program(eqx.Module):
         firsts = jnp.arange(ROWS) * self.points_per_row
         return jax.lax.fori_loop(0, self.points_per_row, lambda k, x: step(firsts + k, x), start)
 
-    def probe(self, x: Vector) -> Probe:
+    def evaluate(self, x: Vector, differentiate: Bool[Array, ""]) -> tuple[Probe, Array]:
+        """One program for both, since a call costs about as much as the work in it."""
+        probe = self._probe(x)
+        zeros = jnp.zeros((1 + len(probe.constraints), len(x)))
+        return probe, jax.lax.cond(
+            differentiate, lambda: self._derivatives(x, probe.worst), lambda: zeros
+        )
+
+    def _probe(self, x: Vector) -> Probe:
         inputs = self._inputs(x)
         coefficients = inputs[0].coefficients
 
@@ -151,7 +160,7 @@ class Program(eqx.Module):
             cost=self.objective(self, self.split(x)),
         )
 
-    def derivatives(
+    def _derivatives(
         self, x: Vector, worst: Int[Array, "terms ROWS"]
     ) -> Float[Array, "1+rows variables"]:
         """The cost's gradient, above the Jacobian of the constraints.
@@ -165,10 +174,8 @@ class Program(eqx.Module):
         ):
             copies = jax.tree.map(lambda x: jnp.repeat(x, ROWS, axis=-1), own)
             gradients = jax.grad(lambda x: self._clearance(term, x, index)[0].sum())(copies)  # noqa: B023
-            left = jnp.concatenate([x.reshape(-1, ROWS) for x in jax.tree.leaves(gradients)])
-            rows.append(
-                left.T @ jnp.concatenate([y.reshape(-1, len(x)) for y in jax.tree.leaves(slopes)])
-            )
+            pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(slopes), strict=True)
+            rows.append(sum(a.reshape(-1, ROWS).T @ b.reshape(-1, len(x)) for a, b in pairs))
         # The loop over the grid has no backward pass, and a user's function may have no other.
         gradient = jax.grad if isinstance(self.objective, UsersCost) else jax.jacfwd
         cost = gradient(lambda x: self.objective(self, self.split(x)))(x)
@@ -261,8 +268,8 @@ class LowFrequencyGain(eqx.Module):
 
     def __call__(self, program: Program, variables: Variables) -> Float[Array, ""]:
         num, den = program.structure.coefficients(variables.raw)
-        num = program.polynomial(num, jnp.ones((), complex))
-        return jnp.log(squared(program.polynomial(den, on_circle(self.angle))) / squared(num)) / 2
+        at_zero, beside = program.powers(len(num), on_circle(jnp.array([0, self.angle]))).T
+        return jnp.log(squared(jnp.sum(den * beside)) / squared(jnp.sum(num * at_zero))) / 2
 
 
 class OpenLevel(eqx.Module):

@@ -13,7 +13,6 @@ from jaxtyping import Float
 from scipy import optimize, special
 
 from hinfgp_jax._core.compiling import bind
-from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.timebase import to_angle
 from hinfgp_jax.tuning.problem import Problem
 from hinfgp_jax.tuning.program import BANDS, Probe, Program
@@ -65,9 +64,8 @@ class Search:
         self.problem, self.proposals, self.deadline = problem, proposals, deadline
         program = jax.device_put(eqx.filter(problem.program, eqx.is_array))
         program = eqx.combine(program, problem.program)
-        probe, derivatives = (bind(f, program) for f in (Program.probe, Program.derivatives))
-        self._probe = probe = _remembered(probe)
-        self._derivatives = _remembered(lambda x: derivatives(x, probe(x).worst))
+        self._evaluate = bind(Program.evaluate, program)
+        self._linearised = _remembered(lambda x: self._evaluate(x, np.True_))
         size, count = problem.structure.size, BANDS * len(program.terms)
         self.level, self.excess = size, slice(size + 1, size + 3)
         log_tails = np.asarray(problem.program.log_budgets) - math.log(BANDS)
@@ -84,16 +82,14 @@ class Search:
         """The best proposals, each at its best gain, and the given controller if it is stable."""
         gp, angle = self.problem.loop.gp, self.problem.grid.angle
         crossovers = np.asarray(to_angle(self.proposals.crossovers, gp.dt, gp.omega_ref))
-        identity: Any = np.eye(
-            self._probe(self._vector(self.proposals.raw[0])).coefficients.shape[1]
-        )[:, None]
-        powers = polynomials.evaluate(identity, self.problem.grid.z, gp.dt, gp.omega_ref)  # type: ignore[arg-type]
+        length = self._probe_alone(self._vector(self.proposals.raw[0])).coefficients.shape[1]
+        powers = self.problem.program.powers(length, self.problem.grid.z)
         shapes: list[list[Candidate]] = []
         for index, first in enumerate(np.searchsorted(angle, crossovers).clip(2, len(angle) - 2)):
             if index >= _FEWEST_SHAPES and self.deadline.has_passed():
                 break
             raw = self.proposals.raw[index]
-            factors = self._gains(self._probe(self._vector(raw)), powers, first)
+            factors = self._gains(self._probe_alone(self._vector(raw)), powers, first)
             raws = [raw, *(self.proposals.scaled(index, x) for x in factors)]
             shapes.append([start for raw in raws if (start := self._screen(raw))])
         given = np.clip(self.problem.structure.given(), self.proposals.low, self.proposals.high)
@@ -201,24 +197,37 @@ class Search:
 
     def _screen(self, raw: Float[np.ndarray, " size"]) -> Candidate | None:
         x = self._vector(raw)
-        probe = self._probe(x)
+        probe = self._probe_alone(x)
         if not probe.stable:
             return None
         if probe.level:
             x[self.level] = np.clip(probe.level, self.low[self.level], self.high[self.level])
-            probe = self._probe(x)
+            probe = self._probe_alone(x)
         shortfall = max(-_rows(probe).min(), 0)
-        return Candidate(shortfall, self._cost(x), x) if shortfall < _UNSTABLE else None
+        return Candidate(shortfall, _cost_of(probe), x) if shortfall < _UNSTABLE else None
 
     def _vector(self, raw: Float[np.ndarray, " size"]) -> Vector:
         return np.concatenate([raw, np.zeros(3), self._even_radii])
 
+    def _probe_alone(self, x: Vector) -> Probe:
+        return self._evaluate(x, np.False_)[0]
+
+    def _probe(self, x: Vector) -> Probe:
+        """SLSQP goes on to ask for the derivatives at nine points in ten."""
+        return self._linearised(x)[0]
+
+    def _derivatives(self, x: Vector) -> Any:
+        return self._linearised(x)[1]
+
     def _cost(self, x: Vector) -> float:
-        cost = float(self._probe(x).cost)
-        return cost if math.isfinite(cost) else math.inf
+        return _cost_of(self._probe(x))
 
     def _violation(self, x: Vector) -> float:
         return max(-float(_rows(self._probe(x)).min()), 0.0)
+
+
+def _cost_of(probe: Probe) -> float:
+    return float(probe.cost) if math.isfinite(probe.cost) else math.inf
 
 
 def _rows(probe: Probe) -> Float[np.ndarray, " rows"]:

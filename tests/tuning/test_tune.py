@@ -11,6 +11,9 @@ from scipy import optimize
 import hinfgp_jax as hgp
 from hinfgp_jax import LTI, goals, kernels
 from hinfgp_jax.controllers import PI, PID, FixedOrder, Gain, LeadLag, Notch
+from hinfgp_jax.loops.plant import Plant
+from hinfgp_jax.process.caveats import Caveats
+from hinfgp_jax.process.interface import replaced
 
 DEN = np.convolve([1, 0.3], [1, 0.1, 1])
 MEAN = control.tf([1], DEN)
@@ -209,3 +212,57 @@ def test_next_frequency_is_the_best_candidate():
         hgp.next_frequencies(plant, PI(0, -1), 1e-2)
     with pytest.raises(ValueError, match="one for each"):
         hgp.next_frequencies(plant, controller, deaf)
+
+
+def test_time_limit_cuts_the_search_short(tuned):
+    result = hgp.tune(resonant(), PI(), time_limit=1e-6)
+    assert result.cut_short and "cut short" in str(result) and result.summary()["cut_short"]
+    assert not tuned.cut_short and "cut short" not in str(tuned)
+    again = hgp.sensitivity_bound(resonant(), result.controller, 2.0)
+    assert result.feasible == (again.probability <= 0.01)
+
+
+def test_a_doubt_stops_the_search_and_warnings_are_shown():
+    caveats = Caveats(["feedback"], ["The record is short."])
+    plant = replaced(resonant(), band=jnp.array([0.01, 10.0]), caveats=caveats)
+    result, reason = hgp.tune(plant, PI()), hgp.Status.FEEDBACK_IN_DATA.message
+    assert not result.feasible and result.value is None and result.certificate.reason == reason
+    assert reason in str(result) and "warning: The record is short." in str(result)
+    assert json.loads(json.dumps(result.summary()))["warnings"] == ["The record is short."]
+    with pytest.raises(ValueError, match='doubt "feedback"'):
+        hgp.next_frequencies(plant, PI(0, 0.01), 1e-2)
+    assert hgp.tune(plant.overrule("feedback"), PI(), starts=1).feasible
+
+
+def test_unstable_plant_needs_a_least_gain():
+    # Hast, Åström, Bernhardsson and Boyd's example, whose best ki is 1.761.
+    nominal = LTI([1], np.convolve([1, -1], [0.1, 1]), 0)
+    plant = hgp.UncertainPlant(nominal, multiplicative=resonant(1e-4).centered())
+    result = hgp.tune(
+        plant, PI(), limits=[goals.Peak(1.4), goals.Peak(1.4, function="T")], starts=3
+    )
+    assert result.feasible and 0.98 * 1.761 < result.value < 1.762
+
+
+def test_a_double_integrator_holds_for_every_reading_below_the_band():
+    def stage(lowest):
+        """`R (s + 1)^2 / (s^2 + δ lowest^2)`, where `R` is near `1 / ((s + 1)^2 (0.1 s + 1))`."""
+        mean = LTI([1], np.convolve([1, 2, 1], [0.1, 1]), 0)
+        gp = hgp.GP(kernels.Geometric(0.5, 1e-4).filtered(mean), mean, 0)
+        coefficients = np.zeros((2, 3, 3))
+        coefficients[0, 1], coefficients[1, 0, 0], coefficients[1, 2, 2] = [1, 2, 1], 1, lowest**2
+        gp = replaced(gp, band=jnp.array([lowest, 100.0]))
+        return Plant(gp, jnp.asarray(coefficients), jnp.zeros(()))
+
+    def gentlest(pid):
+        return jnp.log(pid.kd**2 + pid.kp**2 + pid.ki**2)
+
+    # The least gain that a soft suspension or a slow unstable pole allows is found, not a refusal.
+    result = hgp.tune(stage(0.5), PID(tf=hgp.fixed(0.01)), gentlest, starts=3)
+    assert result.feasible
+    for stiffness in (-0.25, 0, 0.25):
+        true = control.tf([1], np.convolve([1, 0, stiffness], [0.1, 1]))
+        closed = control.feedback(1, true * result.controller.to_control())
+        assert closed.poles().real.max() < 0 and abs(closed(1j * OMEGA)).max() <= 2
+    weaker = hgp.sensitivity_bound(stage(0.5), 0.9 * result.controller, 2.0)
+    assert weaker.status == hgp.Status.LOW_GAIN_BELOW_BAND

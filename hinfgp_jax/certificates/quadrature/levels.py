@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from hinfgp_jax._core.compiling import array_module, on_host, stop_gradient, while_loop
+from hinfgp_jax._core.compiling import array_module, as_result, on_host, stop_gradient, while_loop
 from hinfgp_jax.certificates.quadrature.gradients import attach_gradient
 from hinfgp_jax.certificates.regions.base import Scalar
 from hinfgp_jax.certificates.result import Bound, Status
@@ -51,7 +51,7 @@ def least_level(
         bound_at = eqx.filter_closure_convert(bound_at, jnp.zeros(()))
     level, status = _solve(*stop_gradient((bound_at, risk, guess)), rtol)
     level = attach_gradient((bound_at, risk), level, None, gradient=_implicit_gradient)
-    return jax.device_put(level) if on_host() else level, status
+    return as_result(level), status
 
 
 def _solve(

@@ -12,7 +12,8 @@ import optax
 from jaxtyping import Array, Float
 
 from hinfgp_jax._core.compiling import jit
-from hinfgp_jax.identification.model.layout import Layout
+from hinfgp_jax._core.minimizing import minimize
+from hinfgp_jax.identification.model.layout import LEAD_TAPS, Layout
 from hinfgp_jax.identification.model.linear import integrate_out
 from hinfgp_jax.kernels.sections import AnyArray
 
@@ -20,6 +21,7 @@ from hinfgp_jax.kernels.sections import AnyArray
 _USUAL_SCALE = 0.03
 _SPREADS = np.array([3.0, 1.0])
 _MOST_STEPS = 60
+_FEWEST_TAPS, _MORE_TAPS = 132, 66  # the first holds one input's six banks and its lead taps
 _SLOPE_TOLERANCE = 0.05  # nats per unit of a logarithm
 
 
@@ -34,8 +36,11 @@ def log_prior(banks: AnyArray, mean: AnyArray) -> AnyArray:
 
 def tap_scales(banks: AnyArray, taps: tuple[int, ...]) -> AnyArray:
     """From `(inputs, groups, 2)` to `(inputs, taps)`."""
+    return _scales(banks, *_tap_indices(taps))
+
+
+def _scales(banks: AnyArray, group: AnyArray, lag: AnyArray) -> AnyArray:
     xp = banks.__array_namespace__()
-    group, lag = _tap_indices(taps)
     return xp.exp(banks[:, group, 0] - lag[None] * xp.exp(-banks[:, group, 1]))
 
 
@@ -53,24 +58,33 @@ def tuned(
 
     `problem` is the triangular regression on the taps, with the target as its last column.
     """
-    rows, start, mean = map(jnp.asarray, (problem[:-1], banks, prior_mean(layout)))
-    return np.asarray(_maximize(rows, start, mean, layout.group_taps))
+    # Padded with taps that no data see and groups that rest at their prior, so that one
+    # compilation serves every layout.
+    count, groups = len(problem) - 1, banks.size // 2
+    size = max(_FEWEST_TAPS, -(-count // _MORE_TAPS) * _MORE_TAPS)
+    rows = np.zeros((size, size + 1))
+    rows[:count, :count], rows[:count, -1] = problem[:-1, :-1], problem[:-1, -1]
+    start, mean = (
+        np.pad(x.reshape(1, -1, 2), [(0, 0), (0, size // LEAD_TAPS - groups), (0, 0)])
+        for x in (banks, prior_mean(layout))
+    )
+    group, lag = (
+        np.pad(x, (0, size - count)) for x in _tap_indices(layout.group_taps * len(banks))
+    )
+    return np.asarray(_maximize(rows, start, mean, group, lag))[0, :groups].reshape(banks.shape)
 
 
 @jit
 def _maximize(
-    problem: Float[Array, "weights weights+1"],
-    start: Float[Array, "inputs groups 2"],
-    mean: Float[Array, "inputs groups 2"],
-    taps: tuple[int, ...],
-) -> Float[Array, "inputs groups 2"]:
+    problem: AnyArray, start: AnyArray, mean: AnyArray, group: AnyArray, lag: AnyArray
+) -> Array:
     design, target = problem[:, :-1], problem[:, -1]
     gram = design.T @ design
     gram += jnp.diag(1e-14 * jnp.diag(gram))  # keeps the factor finite with noiseless data
     projection = design.T @ target
 
     def loss(banks: Float[Array, "inputs groups 2"]) -> Float[Array, ""]:
-        scales = tap_scales(banks, taps).ravel()
+        scales = _scales(banks, group, lag).ravel()
         precision = jnp.outer(scales, scales) * gram + jnp.eye(len(scales))
         root = jax.lax.stop_gradient(jnp.linalg.cholesky(precision))
         inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(scales)))
@@ -89,23 +103,9 @@ def _maximize(
     optimizer = optax.chain(
         optax.scale_by_lbfgs(), optax.scale(-1.0), optax.clip_by_global_norm(3.0), search
     )
-
-    def step(carry: tuple) -> tuple:
-        count, banks, state, _, _ = carry
-        value, slope = jax.value_and_grad(loss)(banks)
-        update, state = optimizer.update(
-            slope, state, banks, value=value, grad=slope, value_fn=loss
-        )
-        flat = jnp.max(abs(slope)) < _SLOPE_TOLERANCE
-        better = optax.tree.get(state, "value") < value
-        return count + 1, jnp.where(better, banks + update, banks), state, flat, better
-
-    def unfinished(carry: tuple) -> Array:
-        count, _, _, flat, better = carry
-        return (count < _MOST_STEPS) & ~flat & better
-
-    carry = (0, start, optimizer.init(start), jnp.array(False), jnp.array(True))
-    return jax.lax.while_loop(unfinished, step, carry)[1]
+    return minimize(
+        loss, start, optimizer, steps=_MOST_STEPS, flat=_SLOPE_TOLERANCE, patience=1
+    ).point
 
 
 def averaged_scales(
