@@ -9,12 +9,18 @@ from typing import Any
 import equinox as eqx
 
 from hinfgp_jax._core.validation import checked_positive, checked_probability, checked_scalar
+from hinfgp_jax.certificates.regions.constraints import Band
+from hinfgp_jax.systems.types import SystemLike
 
 __all__ = ["H2", "Bandwidth", "DiskMargin", "IntegralGain", "Peak", "Stable"]
 
 
 class Stable(eqx.Module):
-    """The limit that the loop is unstable with probability at most `risk`."""
+    """The limit that the loop is unstable with probability at most `risk`.
+
+    Args:
+        risk: The probability of failure that is allowed.
+    """
 
     risk: float
 
@@ -23,7 +29,15 @@ class Stable(eqx.Module):
 
 
 class Peak(eqx.Module):
-    """`|weight * function| <= peak` over `band`. The arguments are those of `sensitivity_bound`."""
+    """`|weight * function| <= peak` over `band`, as for `sensitivity_bound`.
+
+    Args:
+        peak: The largest gain allowed, as a ratio; or `None`, to minimise it.
+        risk: The probability of failure that is allowed.
+        function: `"S"` for `1 / (1 + K G)`, `"T"` for `1 - S`, `"KS"` or `"GS"`.
+        weight: A stable, proper system.
+        band: `(low, high)` in rad/s, to limit the peak there only.
+    """
 
     peak: float | None
     risk: float
@@ -37,15 +51,22 @@ class Peak(eqx.Module):
         risk: float = 0.01,
         *,
         function: str = "S",
-        weight: Any = None,
-        band: Any = None,
+        weight: SystemLike | None = None,
+        band: Band | None = None,
     ) -> None:
         self.peak, self.risk = _level("peak", peak), _risk(risk)
         self.function, self.weight, self.band = function, weight, band
 
 
 class DiskMargin(eqx.Module):
-    """A disk margin of at least `margin`. The arguments are those of `disk_margin_bound`."""
+    """A disk margin of at least `margin`, as for `disk_margin_bound`.
+
+    Args:
+        margin: The least allowed; or `None`, to maximise it.
+        risk: The probability of failure that is allowed.
+        skew: 0 for a disk that is balanced in gain, 1 for one based on S, and -1 for one based on
+            T.
+    """
 
     margin: float | None
     risk: float
@@ -59,7 +80,12 @@ class DiskMargin(eqx.Module):
 
 
 class Bandwidth(eqx.Module):
-    """`|S| <= 1 / sqrt(2)` from 0 up to `omega`, in rad/s."""
+    """`|S| <= 1 / sqrt(2)` from 0 up to `omega`, in rad/s.
+
+    Args:
+        omega: The least allowed, in rad/s; or `None`, to maximise it.
+        risk: The probability of failure that is allowed.
+    """
 
     omega: float | None
     risk: float
@@ -76,11 +102,24 @@ class H2(eqx.Module):
     """The objective of the least expected sum of `||weight * function||_2^2`.
 
     Give a stable weight for each function that counts, strictly proper in continuous time.
+
+    Args:
+        S: The weight on the sensitivity.
+        T: The weight on the complementary sensitivity.
+        KS: The weight on the control effort.
+        GS: The weight on the response to a load.
     """
 
     weights: dict[str, Any]
 
-    def __init__(self, *, S: Any = None, T: Any = None, KS: Any = None, GS: Any = None) -> None:
+    def __init__(
+        self,
+        *,
+        S: SystemLike | None = None,
+        T: SystemLike | None = None,
+        KS: SystemLike | None = None,
+        GS: SystemLike | None = None,
+    ) -> None:
         given = {"S": S, "T": T, "KS": KS, "GS": GS}
         self.weights = {name: weight for name, weight in given.items() if weight is not None}
         if not self.weights:

@@ -1,10 +1,9 @@
 """Certificates for one process: its peak gain, and any integral quadratic constraint."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from hinfgp_jax._core.compiling import array_module, driver, stop_gradient
 from hinfgp_jax._core.validation import checked_positive, checked_probability
@@ -16,9 +15,10 @@ from hinfgp_jax.certificates.quadrature.integrator import (
     with_retry,
 )
 from hinfgp_jax.certificates.quadrature.levels import LEAST_GUESS, least_level
-from hinfgp_jax.certificates.regions.base import Scalar
 from hinfgp_jax.certificates.regions.constraints import (
+    Band,
     GainLimit,
+    Multiplier,
     as_constraint,
     band_region,
     checked_gp,
@@ -28,23 +28,34 @@ from hinfgp_jax.certificates.result import Bound, Certificate
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.moments import NODES_PER_STEP, moments_of, remembering
 from hinfgp_jax.process.standard import standard_form
+from hinfgp_jax.systems.types import Scalar
 
 
 def excursion_bound(
     gp: GP,
-    gamma: Any,
+    gamma: Scalar,
     *,
-    band: Any = None,
+    band: Band | None = None,
     rtol: float = DEFAULT_RTOL,
     max_panels: int = DEFAULT_PANELS,
 ) -> Certificate:
     """Bounds the probability that `|f|` exceeds `gamma` at some frequency.
 
     Args:
+        gp: A prior or a posterior.
+        gamma: The gain, as a ratio and not in dB.
         band: `(low, high)` in rad/s, to look at those frequencies only.
         rtol: The relative accuracy that the quadrature aims for.
         max_panels: How many panels refinement may add. Outside `jit` and `vmap`, a call that runs
             out tries again with more.
+
+    Returns:
+        A `Certificate`, whose `.probability` is the bound.
+
+    Example:
+        >>> gp = hgp.GP(hgp.kernels.Geometric(0.5))
+        >>> round(float(hgp.excursion_bound(gp, 3.0).probability), 3)
+        0.113
     """
     return iqc_bound(
         gp, GainLimit(checked_positive("gamma", gamma)), band=band, rtol=rtol, max_panels=max_panels
@@ -53,17 +64,24 @@ def excursion_bound(
 
 def iqc_bound(
     gp: GP,
-    multiplier: Any,
+    multiplier: Multiplier,
     *,
-    band: Any = None,
+    band: Band | None = None,
     rtol: float = DEFAULT_RTOL,
     max_panels: int = DEFAULT_PANELS,
 ) -> Certificate:
     """Bounds the probability that `[1, f]* multiplier(omega) [1, f] < 0` at some `omega >= 0`.
 
     Args:
+        gp: A prior or a posterior.
         multiplier: One from `multipliers`, a Hermitian 2x2 matrix, or a smooth JAX function from
-            one frequency to such a matrix. The other arguments are as for `excursion_bound`.
+            one frequency in rad/s to such a matrix.
+        band: `(low, high)` in rad/s, to look at those frequencies only.
+        rtol: The relative accuracy that the quadrature aims for.
+        max_panels: How many panels refinement may add, as for `excursion_bound`.
+
+    Returns:
+        A `Certificate`, whose `.probability` is the bound.
     """
     gp = checked_gp(gp)
     region = band_region(gp, as_constraint(gp, multiplier), band)
@@ -72,15 +90,30 @@ def iqc_bound(
 
 def gain_bound(
     gp: GP,
-    risk: Any,
+    risk: Scalar,
     *,
-    band: Any = None,
+    band: Band | None = None,
     rtol: float = DEFAULT_RTOL,
     max_panels: int = DEFAULT_PANELS,
-) -> Scalar:
+) -> Float[Array, ""]:
     """The least `gamma` for which `excursion_bound(gp, gamma).probability` is at most `risk`.
 
     It is infinite if no level can be certified; `excursion_bound` then says why.
+
+    Args:
+        gp: A prior or a posterior.
+        risk: The probability of failure that is allowed.
+        band: `(low, high)` in rad/s, to look at those frequencies only.
+        rtol: The relative accuracy that the quadrature aims for.
+        max_panels: How many panels refinement may add, as for `excursion_bound`.
+
+    Returns:
+        The gain, as a ratio and not in dB.
+
+    Example:
+        >>> gp = hgp.GP(hgp.kernels.Geometric(0.5))
+        >>> round(float(hgp.gain_bound(gp, 0.1135)), 2)
+        3.0
     """
     region = band_region(checked_gp(gp), GainLimit(np.ones(())), band)
     risk = checked_probability("risk", risk)
@@ -102,13 +135,13 @@ def _certify(region: QuadricRegion, accuracy: Accuracy) -> tuple[Certificate, Ar
 
 
 @driver
-def _least_gain(region: QuadricRegion, risk: Scalar, accuracy: Accuracy) -> tuple[Scalar, Array]:
+def _least_gain(region: QuadricRegion, risk: Array, accuracy: Accuracy) -> tuple[Array, Array]:
     xp, region = array_module(), standard_form(region)
     moments = remembering(moments_of(region.gp))
     mean, covariance, _ = stop_gradient(moments(xp.linspace(*region.edges(), NODES_PER_STEP)))
     sizes = abs(mean[:, 0]) + 2 * xp.sqrt(abs(covariance[:, 0, 0] + covariance[:, 1, 1]))
 
-    def bound_at(gamma: Scalar) -> Bound:
+    def bound_at(gamma: Array) -> Bound:
         return integrate(replace(region, constraint=GainLimit(gamma)), accuracy, moments)
 
     return least_level(bound_at, risk, xp.max(sizes) + LEAST_GUESS + 0 * xp.asarray(risk))

@@ -5,7 +5,7 @@ are reached by importance sampling, from a mixture of normals centred on the lik
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,17 +17,21 @@ from scipy.special import logsumexp
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.validation import checked_count, checked_positive, is_traced
 from hinfgp_jax.certificates.regions.constraints import (
+    Band,
     GainLimit,
+    Multiplier,
     as_constraint,
     band_region,
     checked_gp,
 )
 from hinfgp_jax.certificates.regions.quadric import QuadricRegion
+from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import mean_at, poles_of
 from hinfgp_jax.process.moments import spread
 from hinfgp_jax.process.sampling import real_factor
 from hinfgp_jax.systems.grids import with_poles
 from hinfgp_jax.systems.timebase import on_circle
+from hinfgp_jax.systems.types import Scalar
 
 _GRID = 384
 _CENTRES = 512
@@ -39,10 +43,17 @@ Angles = Float[np.ndarray, " n"]
 
 
 class Estimate(NamedTuple):
+    """A probability from sampling. It is no bound.
+
+    Attributes:
+        probability: Of failing at some frequency.
+        standard_error: Of that estimate.
+        failures: How many draws failed. With few, the standard error itself is unreliable.
+    """
+
     probability: float
     standard_error: float
     failures: int
-    """How many draws failed. With few, the standard error itself is unreliable."""
 
 
 class Pointwise(NamedTuple):
@@ -62,18 +73,25 @@ class Pointwise(NamedTuple):
 
 def estimate_probability(
     key: PRNGKeyArray,
-    gp: Any,
-    limit: Any,
+    gp: GP,
+    limit: Scalar | Multiplier,
     *,
     count: int = 20_000,
     method: str = "importance",
-    band: Any = None,
+    band: Band | None = None,
 ) -> Estimate:
     """Estimates the probability that `excursion_bound` or `iqc_bound` bounds. It runs on the host.
 
     Args:
+        key: A JAX random key.
+        gp: A prior or a posterior.
         limit: A gain, or a multiplier.
+        count: How many draws.
         method: `"plain"` counts ordinary draws. `"importance"` reaches rare events too.
+        band: `(low, high)` in rad/s, to look at those frequencies only.
+
+    Returns:
+        The `.probability`, its `.standard_error`, and how many draws were `.failures`.
     """
     if method not in ("plain", "importance"):
         raise ValueError(f'method must be "plain" or "importance", got {method!r}')

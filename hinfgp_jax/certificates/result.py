@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The reason in words, with what to try."""
         return _MESSAGES[self]
 
 

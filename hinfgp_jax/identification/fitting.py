@@ -35,6 +35,10 @@ class FitResult(eqx.Module):
     """What `fit` found.
 
     Attributes:
+        prior: With the tuned hyperparameters.
+        posterior: That prior, given the data.
+        log_marginal_likelihood: Of the data under that prior.
+        steps: How many the best start took.
         noise_variance: The learned variance, one per experiment if several lacked it, or `None`.
         converged: Whether the best start reached a stationary point, which may be a local one.
     """
@@ -84,6 +88,13 @@ def fit(
     Returns:
         The tuned `.prior`, its `.posterior`, the `.log_marginal_likelihood`, any learned
         `.noise_variance`, and whether the search `.converged`.
+
+    Example:
+        >>> omega = np.linspace(0.1, 3, 20)
+        >>> data = hgp.FrequencyData(omega, 1 / (np.exp(1j * omega) - 0.5), 1e-4)
+        >>> result = hgp.fit(hgp.GP(hgp.kernels.Geometric(0.5)), data, restarts=0)
+        >>> round(float(result.posterior.response(0.0).real), 1)
+        2.0
     """
     if not isinstance(prior, GP) or prior.band is not None:
         raise ValueError("prior must be a GP that has not been conditioned on data")

@@ -23,9 +23,10 @@ from hinfgp_jax._core.validation import checked_count, checked_scalar, require_f
 from hinfgp_jax.kernels.causality import is_stable_and_causal
 from hinfgp_jax.systems.base import AbstractSystem, Delay, Gain, Point, Poles
 from hinfgp_jax.systems.lti import stable_system
-from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.parameters import Hyperparameter, Parameter
 from hinfgp_jax.systems.scanning import locate_features
 from hinfgp_jax.systems.timebase import on_circle
+from hinfgp_jax.systems.types import SystemLike
 
 Pairwise = Callable[[Point, Point], Point]
 
@@ -43,19 +44,47 @@ class AbstractKernel(eqx.Module):
 
     @abc.abstractmethod
     def evaluate(self, z: Point, w: Point) -> Point:
-        """`E[f(z) conj(f(w))]` at one pair of points on or outside the unit circle."""
+        """`E[f(z) conj(f(w))]` at one pair of points on or outside the unit circle.
+
+        Args:
+            z: A point on or outside the unit circle.
+            w: Another.
+
+        Returns:
+            The covariance.
+        """
 
     def poles(self) -> Poles:
-        """The poles that draws have. By default they are found by scanning, and NaN if unstable."""
+        """The poles that draws have. By default they are found by scanning, and NaN if unstable.
+
+        Returns:
+            Points in `z`.
+        """
         poles = self._sharp_features()
         return jnp.where(is_stable_and_causal(self, poles), poles, jnp.nan)
 
     def __call__(self, z: ArrayLike, w: ArrayLike) -> Complex[Array, "*shape"]:
-        """The Hermitian covariance. Arrays broadcast: `k(z[:, None], z)` is a Gram matrix."""
+        """The Hermitian covariance. Arrays broadcast: `k(z[:, None], z)` is a Gram matrix.
+
+        Args:
+            z: Points on or outside the unit circle.
+            w: More such points.
+
+        Returns:
+            `E[f(z) conj(f(w))]`.
+        """
         return _broadcast(self.evaluate, z, w)
 
     def complementary(self, z: ArrayLike, w: ArrayLike) -> Complex[Array, "*shape"]:
-        """`E[f(z) f(w)]`, broadcast in the same way."""
+        """`E[f(z) f(w)]`, broadcast in the same way.
+
+        Args:
+            z: Points on or outside the unit circle.
+            w: More such points.
+
+        Returns:
+            The complementary covariance.
+        """
         return _broadcast(self._complementary, z, w)
 
     def __add__(self, other: "AbstractKernel") -> "AbstractKernel":
@@ -77,15 +106,36 @@ class AbstractKernel(eqx.Module):
     __rmul__ = __mul__
 
     def delayed(self, samples: int) -> "AbstractKernel":
-        """The kernel of `z**-samples * f(z)`."""
+        """The kernel of `z**-samples * f(z)`.
+
+        Args:
+            samples: The delay, in whole samples.
+
+        Returns:
+            The delayed kernel.
+        """
         return Filtered(self, Delay(checked_count("samples", samples, least=0)))
 
-    def filtered(self, lti: Any) -> "AbstractKernel":
-        """The kernel of `lti * f`, for a stable `lti` with the time base of the eventual GP."""
+    def filtered(self, lti: SystemLike) -> "AbstractKernel":
+        """The kernel of `lti * f`, for a stable `lti` with the time base of the eventual GP.
+
+        Args:
+            lti: The filter.
+
+        Returns:
+            The filtered kernel.
+        """
         return Filtered(self, stable_system(lti, None, 1.0, "the filter"))
 
-    def warped(self, pole: Any) -> "AbstractKernel":
-        """The kernel of `f((z - pole) / (1 - pole z))`. Near 1, detail moves to low frequency."""
+    def warped(self, pole: Hyperparameter) -> "AbstractKernel":
+        """The kernel of `f((z - pole) / (1 - pole z))`. Near 1, detail moves to low frequency.
+
+        Args:
+            pole: Strictly between -1 and 1.
+
+        Returns:
+            The warped kernel.
+        """
         return Warped(self, Parameter(pole, -1, 1, name="pole"))
 
     def _sharp_features(self) -> Poles:
@@ -142,7 +192,14 @@ class AbstractFeatureKernel(AbstractExpandedKernel):
 
     @abc.abstractmethod
     def features(self, z: Point) -> Complex[Array, " rank"]:
-        """Stable, real transfer functions, at one point."""
+        """Stable, real transfer functions, at one point.
+
+        Args:
+            z: A point on or outside the unit circle.
+
+        Returns:
+            The value of each.
+        """
 
     @property
     def _has_remainder(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, ArrayLike, Complex
 
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.validation import is_traced
@@ -19,10 +19,13 @@ _ANGLES = np.mod(0.4 + 2.399963 * np.arange(48), 2 * np.pi)
 _PROBES = np.resize([1.0, 1.0, 1.05, 1.0, 1.5, 4.0], 48) * np.exp(1j * _ANGLES)
 
 
-def check(kernel: AbstractKernel | Callable[..., Any]) -> None:
+def check(kernel: AbstractKernel | Callable[..., ArrayLike]) -> None:
     """Raises `ValueError`, with every reason, unless `kernel` passes for an H-infinity kernel.
 
     It tests finitely many points, so passing is evidence and not proof.
+
+    Args:
+        kernel: A kernel, or a function as for `Custom`.
     """
     if not isinstance(kernel, AbstractKernel):
         kernel = Custom(kernel)

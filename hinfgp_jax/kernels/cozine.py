@@ -1,7 +1,6 @@
 """The kernel of one resonance."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -9,7 +8,7 @@ from jaxtyping import Array, Complex, Float
 from hinfgp_jax._core.arithmetic import reciprocal
 from hinfgp_jax.kernels.base import AbstractFeatureKernel
 from hinfgp_jax.systems.base import Point, Poles
-from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.parameters import Hyperparameter, Parameter
 from hinfgp_jax.systems.timebase import on_circle
 
 
@@ -27,21 +26,26 @@ class Cozine(AbstractFeatureKernel):
     _omega0: Parameter
     _sigma: Parameter
 
-    def __init__(self, a: Any, omega0: Any, sigma: Any = 1.0) -> None:
+    def __init__(
+        self, a: Hyperparameter, omega0: Hyperparameter, sigma: Hyperparameter = 1.0
+    ) -> None:
         self._a = Parameter(a, 0, 1, name="a")
         self._omega0 = Parameter(omega0, 0, math.pi, closed=True, name="omega0")
         self._sigma = Parameter(sigma, 0, name="sigma")
 
     @property
     def a(self) -> Float[Array, ""]:
+        """The radius of the poles."""
         return self._a.value
 
     @property
     def omega0(self) -> Float[Array, ""]:
+        """The angle of the poles, in radians."""
         return self._omega0.value
 
     @property
     def sigma(self) -> Float[Array, ""]:
+        """The scale."""
         return self._sigma.value
 
     def features(self, z: Point) -> Complex[Array, " 2"]:

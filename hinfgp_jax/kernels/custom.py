@@ -5,10 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.systems.base import Point
-from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.parameters import Hyperparameter, Parameter
 
 
 class AbstractFunctionKernel(AbstractKernel):
@@ -33,9 +34,15 @@ class Custom(AbstractFunctionKernel):
     """The kernel `function(z, w, **parameters)`, written for one pair of points.
 
     Each keyword is a hyperparameter that `fit` tunes: a number, or a `Parameter` with limits.
+
+    Args:
+        function: Of two complex numbers and the keywords, written with `jax.numpy`.
+        parameters: The starting values of its hyperparameters.
     """
 
-    def __init__(self, function: Callable[..., Any], **parameters: Any) -> None:
+    def __init__(
+        self, function: Callable[..., ArrayLike], **parameters: Hyperparameter | Parameter
+    ) -> None:
         super().__init__(function, parameters)
 
     def evaluate(self, z: Point, w: Point) -> Point:
@@ -46,9 +53,15 @@ class FromDisk(AbstractFunctionKernel):
     """The kernel made by symmetrising and inverting one that is analytic on the closed unit disk.
 
     `function(z, w, **parameters)` need not be conjugate-symmetric.
+
+    Args:
+        function: Of two complex numbers and the keywords, written with `jax.numpy`.
+        parameters: The starting values of its hyperparameters.
     """
 
-    def __init__(self, function: Callable[..., Any], **parameters: Any) -> None:
+    def __init__(
+        self, function: Callable[..., ArrayLike], **parameters: Hyperparameter | Parameter
+    ) -> None:
         super().__init__(function, parameters)
 
     def evaluate(self, z: Point, w: Point) -> Point:

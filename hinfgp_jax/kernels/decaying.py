@@ -12,7 +12,8 @@ from hinfgp_jax._core.arithmetic import powers, reciprocal
 from hinfgp_jax._core.validation import checked, is_traced
 from hinfgp_jax.kernels.base import AbstractExpandedKernel, AbstractKernel, Expansion
 from hinfgp_jax.systems.base import Point, Poles
-from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.parameters import Hyperparameter, Parameter
+from hinfgp_jax.systems.types import Reals
 
 # The leading terms that conditioning treats as features. Only the rest can cancel.
 _HEAD = 64
@@ -27,6 +28,7 @@ class AbstractSeries(AbstractKernel):
 
     @property
     def sigma(self) -> Float[Array, ""]:
+        """The scale."""
         return self._sigma.value
 
     @abc.abstractmethod
@@ -70,7 +72,9 @@ class Stationary(AbstractSeries):
 
     amplitudes: Float[Array, " taps"]
 
-    def __init__(self, amplitudes: Any, sigma: Any = 1.0) -> None:
+    def __init__(
+        self, amplitudes: Reals | Callable[..., Reals], sigma: Hyperparameter = 1.0
+    ) -> None:
         if callable(amplitudes):
             amplitudes = _truncated(amplitudes)
         self.amplitudes = _checked_amplitudes(amplitudes)
@@ -100,11 +104,13 @@ class _AbstractCorrelated(AbstractSeries):
 
     @property
     def alpha(self) -> Float[Array, ""]:
+        """The decay of the variance per tap."""
         return self._alpha.value
 
     @property
     @abc.abstractmethod
-    def rho(self) -> Float[Array, ""]: ...
+    def rho(self) -> Float[Array, ""]:
+        """The correlation between neighbouring taps."""
 
     def evaluate(self, z: Point, w: Point) -> Point:
         return self.sigma**2 * _dc(jnp.sqrt(self.alpha), self.rho, z, w)
@@ -125,14 +131,20 @@ class _AbstractCorrelated(AbstractSeries):
 
 
 class Geometric(_AbstractCorrelated):
-    """Independent taps of variance `sigma**2 * alpha**n`, with `alpha` strictly in (0, 1)."""
+    """Independent taps of variance `sigma**2 * alpha**n`.
 
-    def __init__(self, alpha: Any, sigma: Any = 1.0) -> None:
+    Args:
+        alpha: The decay of the variance per tap, strictly between 0 and 1.
+        sigma: The scale, in the units of the system's gain.
+    """
+
+    def __init__(self, alpha: Hyperparameter, sigma: Hyperparameter = 1.0) -> None:
         self._alpha = Parameter(alpha, 0, 1, name="alpha")
         self._sigma = Parameter(sigma, 0, name="sigma")
 
     @property
     def rho(self) -> Float[Array, ""]:
+        """The correlation between neighbouring taps."""
         return jnp.zeros(())
 
     def evaluate(self, z: Point, w: Point) -> Point:
@@ -141,29 +153,44 @@ class Geometric(_AbstractCorrelated):
 
 
 class DC(_AbstractCorrelated):
-    """Taps of variance `sigma**2 * alpha**n`, with correlation `rho` between neighbours."""
+    """Taps of variance `sigma**2 * alpha**n`, with correlation `rho` between neighbours.
+
+    Args:
+        alpha: The decay of the variance per tap, strictly between 0 and 1.
+        rho: Strictly between -1 and 1.
+        sigma: The scale, in the units of the system's gain.
+    """
 
     _rho: Parameter
 
-    def __init__(self, alpha: Any, rho: Any, sigma: Any = 1.0) -> None:
+    def __init__(
+        self, alpha: Hyperparameter, rho: Hyperparameter, sigma: Hyperparameter = 1.0
+    ) -> None:
         self._alpha = Parameter(alpha, 0, 1, name="alpha")
         self._rho = Parameter(rho, -1, 1, name="rho")
         self._sigma = Parameter(sigma, 0, name="sigma")
 
     @property
     def rho(self) -> Float[Array, ""]:
+        """The correlation between neighbouring taps."""
         return self._rho.value
 
 
 class TC(_AbstractCorrelated):
-    """The tuned-correlated kernel: `Cov(h[n], h[m]) = sigma**2 * alpha**max(n, m)`."""
+    """The tuned-correlated kernel: `Cov(h[n], h[m]) = sigma**2 * alpha**max(n, m)`.
 
-    def __init__(self, alpha: Any, sigma: Any = 1.0) -> None:
+    Args:
+        alpha: The decay of the variance per tap, strictly between 0 and 1.
+        sigma: The scale, in the units of the system's gain.
+    """
+
+    def __init__(self, alpha: Hyperparameter, sigma: Hyperparameter = 1.0) -> None:
         self._alpha = Parameter(alpha, 0, 1, name="alpha")
         self._sigma = Parameter(sigma, 0, name="sigma")
 
     @property
     def rho(self) -> Float[Array, ""]:
+        """The correlation between neighbouring taps."""
         return jnp.sqrt(self.alpha)
 
 
@@ -171,21 +198,27 @@ class StableSpline(AbstractKernel):
     """The second-order stable spline kernel. With `t = max(n, m)`,
 
     `Cov(h[n], h[m]) = sigma**2 * (alpha**(n + m + t) / 2 - alpha**(3 t) / 6)`.
+
+    Args:
+        alpha: The decay of the variance per tap, strictly between 0 and 1.
+        sigma: The scale, in the units of the system's gain.
     """
 
     _alpha: Parameter
     _sigma: Parameter
 
-    def __init__(self, alpha: Any, sigma: Any = 1.0) -> None:
+    def __init__(self, alpha: Hyperparameter, sigma: Hyperparameter = 1.0) -> None:
         self._alpha = Parameter(alpha, 0, 1, name="alpha")
         self._sigma = Parameter(sigma, 0, name="sigma")
 
     @property
     def alpha(self) -> Float[Array, ""]:
+        """The decay of the variance per tap."""
         return self._alpha.value
 
     @property
     def sigma(self) -> Float[Array, ""]:
+        """The scale."""
         return self._sigma.value
 
     def evaluate(self, z: Point, w: Point) -> Point:

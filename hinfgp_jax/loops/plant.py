@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
-from numpy.typing import ArrayLike
 
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax.certificates.regions.constraints import checked_gp
@@ -28,6 +27,7 @@ from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import Point
 from hinfgp_jax.systems.lti import LTI, as_lti
 from hinfgp_jax.systems.timebase import describe_dt
+from hinfgp_jax.systems.types import Reals, Scalar, SystemLike
 
 Coefficients = Float[Array, "2 3 order+1"]
 """`[[a, b, g], [c, d, h]]`, in descending powers of `z` or `s`."""
@@ -73,7 +73,7 @@ class AbstractPlant(eqx.Module):
         is_gp = lambda node: isinstance(node, GP)  # noqa: E731
         return jax.tree.map(lambda x: x.overrule(*doubts) if is_gp(x) else x, self, is_leaf=is_gp)
 
-    def response(self, omega: ArrayLike) -> Complex[Array, "*shape"]:
+    def response(self, omega: Reals) -> Complex[Array, "*shape"]:
         """The frequency response at the GP's mean.
 
         Args:
@@ -84,7 +84,7 @@ class AbstractPlant(eqx.Module):
         """
         return _mapped(self, on_axis(self.gp, omega), self.gp.response(omega))[0]
 
-    def variance(self, omega: ArrayLike) -> Float[Array, "*shape"]:
+    def variance(self, omega: Reals) -> Float[Array, "*shape"]:
         """`E|G - response|^2`, to first order in the GP's error.
 
         Args:
@@ -96,7 +96,7 @@ class AbstractPlant(eqx.Module):
         _, slope = _mapped(self, on_axis(self.gp, omega), self.gp.response(omega))
         return abs(slope) ** 2 * self.gp.variance(omega)
 
-    def confidence(self, omega: ArrayLike, level: ArrayLike = 0.95) -> ConfidenceRegion:
+    def confidence(self, omega: Reals, level: Scalar = 0.95) -> ConfidenceRegion:
         """At each frequency alone, an ellipse that holds `G`, to first order in the GP's error.
 
         Args:
@@ -110,9 +110,7 @@ class AbstractPlant(eqx.Module):
         center, slope = _mapped(self, on_axis(self.gp, omega), region.center)
         return ConfidenceRegion(center, slope * region.major, slope * region.minor)
 
-    def sample(
-        self, key: PRNGKeyArray, omega: ArrayLike, count: int
-    ) -> Complex[Array, "count *shape"]:
+    def sample(self, key: PRNGKeyArray, omega: Reals, count: int) -> Complex[Array, "count *shape"]:
         """Joint draws of the frequency response. Poles below the band stay at their best guess.
 
         Args:
@@ -153,12 +151,18 @@ class Plant(AbstractPlant):
     """A plant that integrates, is unstable or was measured under feedback, from `identify`.
 
     Loop certificates and `tune` take it like a GP. `*` and `+` join it to known proper systems.
+
+    Attributes:
+        gp: The stable process `f`.
+        coefficients: Of `(a + b f + g δ) / (c + d f + h δ)`, as `[[a, b, g], [c, d, h]]`, in
+            descending powers of `z` or `s`. `δ` stands for poles below the measured band.
+        cancelled: How many unstable zeros every characteristic function has that are no poles of
+            the loop.
     """
 
     gp: GP
     coefficients: Coefficients
     cancelled: Float[Array, ""]
-    """How many unstable zeros every characteristic function has that are no poles of the loop."""
 
     @property
     def order(self) -> int:
@@ -178,6 +182,12 @@ class UncertainPlant(AbstractPlant):
         nominal: A proper system.
         additive: The `error` of `nominal + error`.
         multiplicative: Or else that of `nominal * (1 + error)`.
+
+    Example:
+        >>> error = hgp.GP(hgp.kernels.Geometric(0.5, 0.01), dt=0)
+        >>> plant = hgp.UncertainPlant(hgp.LTI([1], [1, -1], dt=0), multiplicative=error)
+        >>> bool(hgp.instability_bound(plant, 2.0).probability < 1e-6)
+        True
     """
 
     nominal: LTI
@@ -185,7 +195,7 @@ class UncertainPlant(AbstractPlant):
     multiplicative: bool = eqx.field(static=True)
 
     def __init__(
-        self, nominal: Any, *, additive: GP | None = None, multiplicative: GP | None = None
+        self, nominal: SystemLike, *, additive: GP | None = None, multiplicative: GP | None = None
     ) -> None:
         if (additive is None) == (multiplicative is None):
             raise ValueError("give exactly one of additive and multiplicative")

@@ -12,6 +12,7 @@ from hinfgp_jax.loops.plant import Plant
 from hinfgp_jax.process.caveats import DOUBTS, Doubt
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.timebase import checked_omega, describe_dt, on_circle
+from hinfgp_jax.systems.types import Reals
 
 
 class RunningController(eqx.Module):
@@ -30,6 +31,10 @@ class PlantMatrix(eqx.Module):
 
     Without a `running` controller, `rows` are the plant's entries, and `matrix[i, j]` is one that
     certificates take. With one, they are the closed loop's responses to its excitation.
+
+    Attributes:
+        rows: One for each output, with an entry for each input.
+        running: The controller of a closed-loop experiment, or `None`.
     """
 
     rows: tuple[tuple[GP | Plant, ...], ...]
@@ -71,7 +76,7 @@ class PlantMatrix(eqx.Module):
             )
         return self.rows[index[0]][index[1]]
 
-    def response(self, omega: ArrayLike) -> Complex[Array, "*shape outputs inputs"]:
+    def response(self, omega: Reals) -> Complex[Array, "*shape outputs inputs"]:
         """The frequency response at the mean.
 
         Args:
@@ -83,7 +88,7 @@ class PlantMatrix(eqx.Module):
         return self._assembled(omega, lambda entry, _: entry.response(omega))
 
     def sample(
-        self, key: PRNGKeyArray, omega: ArrayLike, count: int
+        self, key: PRNGKeyArray, omega: Reals, count: int
     ) -> Complex[Array, "count *shape outputs inputs"]:
         """Draws of the frequency response, in which the `rows` are independent.
 

@@ -14,6 +14,11 @@ class ConfidenceRegion(eqx.Module):
     """One ellipse per frequency: `center + major * cos(t) + minor * sin(t)`, and its inside.
 
     The semi-axes are complex, and `minor` is a quarter turn anticlockwise from `major`.
+
+    Attributes:
+        center: The mean response.
+        major: The longer semi-axis.
+        minor: The shorter one.
     """
 
     center: Complex[Array, "*shape"]
@@ -21,10 +26,25 @@ class ConfidenceRegion(eqx.Module):
     minor: Complex[Array, "*shape"]
 
     def boundary(self, count: int = 64) -> Complex[Array, "count *shape"]:
-        """A closed outline of each ellipse."""
+        """A closed outline of each ellipse.
+
+        Args:
+            count: How many points each outline has.
+
+        Returns:
+            The points, along a new first axis.
+        """
         return jax.vmap(self._at)(jnp.linspace(0, 2 * jnp.pi, count))
 
     def contains(self, value: ArrayLike) -> Bool[Array, "*shape"]:
+        """Whether values lie in their ellipses.
+
+        Args:
+            value: Complex gains, which broadcast against `center`.
+
+        Returns:
+            A truth value for each.
+        """
         offset = jnp.asarray(value) - self.center
         # An ellipse collapses to a segment where f is real; rounding must not put a draw outside.
         slack = 1e-7 * abs(self.major) + 1e-15 * abs(self.center) + 1e-300
@@ -33,7 +53,11 @@ class ConfidenceRegion(eqx.Module):
         return x**2 + y**2 <= 1
 
     def magnitude(self) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-        """The least and greatest `|f|`. The least is 0 where the region holds the origin."""
+        """The least and greatest `|f|`. The least is 0 where the region holds the origin.
+
+        Returns:
+            Both, as ratios and not in dB.
+        """
         least = -self._largest(lambda value: -abs(value))
         return jnp.where(self.contains(0.0), 0.0, least), self._largest(abs)
 
@@ -41,6 +65,9 @@ class ConfidenceRegion(eqx.Module):
         """The least and greatest phase in radians, about `angle(center)` and not wrapped.
 
         They are a full turn apart where the region holds the origin.
+
+        Returns:
+            Both, each shaped like `center`.
         """
         middle, whole = jnp.angle(self.center), self.contains(0.0)
         # The two tangents from the origin touch where u cos(t) + v sin(t) = w.

@@ -1,6 +1,6 @@
 """The Gaussian process over transfer functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from hinfgp_jax._core.validation import (
     checked_probability,
     is_traced,
 )
+from hinfgp_jax.data.experiments import Data
 from hinfgp_jax.kernels.base import AbstractFeatureKernel, AbstractKernel, Filtered
 from hinfgp_jax.kernels.conditions import check_users_kernels
 from hinfgp_jax.kernels.interface import complementary_at, has_remainder
@@ -42,6 +43,7 @@ from hinfgp_jax.systems.timebase import (
     on_circle,
     require_same_dt,
 )
+from hinfgp_jax.systems.types import Complexes, Reals, Scalar, SystemLike
 
 _CHUNK = 2048
 
@@ -53,18 +55,29 @@ class GP(AbstractProcess):
         kernel: The covariance, as a function of `z`.
         mean: A stable system or a number. `None` means zero.
         dt: The sampling period, or 0 for continuous time.
-        omega_ref: In continuous time, the frequency in rad/s that the kernel sees as `z = j`.
-            Put it near the middle of the band of interest.
+        omega_ref: In continuous time, the frequency in rad/s that the kernel sees as `z = j`. Put
+            it near the middle of the band of interest.
 
     Attributes:
         band: The lowest and highest measured frequency, or `None` for a prior.
+
+    Example:
+        >>> gp = hgp.GP(hgp.kernels.Geometric(0.5))
+        >>> posterior = gp.condition(hgp.FrequencyData([1.0], [0.5 - 0.5j], 1e-6))
+        >>> round(float(posterior.response(1.0).real), 3)
+        0.5
     """
 
     # NumPy arrays on the left of an operator defer to the GP.
     __array_ufunc__ = None
 
     def __init__(
-        self, kernel: AbstractKernel, mean: Any = None, dt: float = 1.0, *, omega_ref: Any = 1.0
+        self,
+        kernel: AbstractKernel,
+        mean: SystemLike | None = None,
+        dt: float = 1.0,
+        *,
+        omega_ref: Scalar = 1.0,
     ) -> None:
         if not isinstance(kernel, AbstractKernel):
             raise ValueError(
@@ -83,14 +96,26 @@ class GP(AbstractProcess):
     def from_weights(
         cls,
         basis: AbstractFeatureKernel,
-        weights: Any,
-        factor: Any,
+        weights: Reals,
+        factor: Reals,
         dt: float = 1.0,
         *,
-        omega_ref: Any = 1.0,
-        band: Any = None,
+        omega_ref: Scalar = 1.0,
+        band: Reals | None = None,
     ) -> "GP":
-        """The process `basis.features(z) @ (weights + factor @ standard_normals)`."""
+        """The process `basis.features(z) @ (weights + factor @ standard_normals)`.
+
+        Args:
+            basis: A kernel of finite rank.
+            weights: The mean of each feature's weight.
+            factor: A square root of their covariance, with a row for each feature.
+            dt: The sampling period in seconds, or 0 for continuous time.
+            omega_ref: As for `GP`.
+            band: The lowest and highest measured frequency in rad/s, if any.
+
+        Returns:
+            That process.
+        """
         prior = cls(basis, dt=dt, omega_ref=omega_ref)
         weights, factor = checked("weights", weights), checked("factor", factor)
         if has_remainder(basis) or weights.ndim != 1 or factor.shape[:-1] != weights.shape:
@@ -128,38 +153,93 @@ class GP(AbstractProcess):
             raise ValueError(f"name the doubts to overrule; this model has {list(self.doubts)}")
         return replaced(self, caveats=self.caveats and self.caveats.overruled(doubts))
 
-    def response(self, omega: Any) -> Complex[Array, "*shape"]:
-        """The mean frequency response."""
+    def response(self, omega: Reals) -> Complex[Array, "*shape"]:
+        """The mean frequency response.
+
+        Args:
+            omega: Frequencies in rad/s.
+
+        Returns:
+            Complex gains, shaped like `omega`.
+        """
         return _map_points(mean_at, self, on_axis(self, omega))
 
-    def variance(self, omega: Any) -> Float[Array, "*shape"]:
-        """`E|f - mean|^2`, without measurement noise."""
+    def variance(self, omega: Reals) -> Float[Array, "*shape"]:
+        """`E|f - mean|^2`, without measurement noise.
+
+        Args:
+            omega: Frequencies in rad/s.
+
+        Returns:
+            Variances, shaped like `omega`.
+        """
         return _map_points(variance_at, self, on_axis(self, omega))
 
-    def sample(self, key: PRNGKeyArray, omega: Any, count: int) -> Complex[Array, "count *shape"]:
-        """Joint draws of the frequency response."""
+    def sample(self, key: PRNGKeyArray, omega: Reals, count: int) -> Complex[Array, "count *shape"]:
+        """Joint draws of the frequency response.
+
+        Args:
+            key: A JAX random key.
+            omega: Frequencies in rad/s.
+            count: How many draws.
+
+        Returns:
+            Complex gains, one row for each draw.
+        """
         return _sample(self, key, on_axis(self, omega), checked_count("count", count))
 
-    def __call__(self, point: Any) -> Complex[Array, "*shape"]:
-        """The mean at `z` with `|z| >= 1`, or in continuous time at `s` with `Re s >= 0`."""
+    def __call__(self, point: Complexes) -> Complex[Array, "*shape"]:
+        """The mean at `z` with `|z| >= 1`, or in continuous time at `s` with `Re s >= 0`.
+
+        Args:
+            point: Values of `z`, or of `s` in continuous time.
+
+        Returns:
+            Complex gains, shaped like `point`.
+        """
         return _map_points(mean_at, self, self._in_domain(point))
 
-    def covariance(self, point: Any, other: Any) -> Complex[Array, "*shape"]:
-        """`E[e(point) conj(e(other))]` for the error `e` about the mean. Arrays broadcast."""
+    def covariance(self, point: Complexes, other: Complexes) -> Complex[Array, "*shape"]:
+        """`E[e(point) conj(e(other))]` for the error `e` about the mean. Arrays broadcast.
+
+        Args:
+            point: Values of `z`, or of `s` in continuous time.
+            other: More such values.
+
+        Returns:
+            Complex covariances.
+        """
         return self.kernel(self._in_domain(point), self._in_domain(other))
 
     def sample_at(
-        self, key: PRNGKeyArray, point: Any, count: int
+        self, key: PRNGKeyArray, point: Complexes, count: int
     ) -> Complex[Array, "count *shape"]:
-        """Joint draws at complex points, as for calling the GP."""
+        """Joint draws at complex points, as for calling the GP.
+
+        Args:
+            key: A JAX random key.
+            point: Values of `z`, or of `s` in continuous time.
+            count: How many draws.
+
+        Returns:
+            Complex gains, one row for each draw.
+        """
         return _sample(self, key, self._in_domain(point), checked_count("count", count))
 
     def confidence(
-        self, omega: Any, level: Any = 0.95, *, method: str = "ellipse"
+        self, omega: Reals, level: Scalar = 0.95, *, method: str = "ellipse"
     ) -> ConfidenceRegion:
         """At each frequency alone, a region that holds `f` with probability `level`.
 
         `"ellipse"` is exact. `"markov"` is the wider disk from Markov's inequality.
+
+        Args:
+            omega: Frequencies in rad/s.
+            level: The probability that each region holds.
+            method: `"ellipse"` or `"markov"`.
+
+        Returns:
+            One region for each frequency.
         """
         level = checked_probability("level", level)
         center, variance = self.response(omega), self.variance(omega)
@@ -171,7 +251,14 @@ class GP(AbstractProcess):
         return exact_ellipse(center, variance, complementary, level)
 
     def impulse_response(self, length: int) -> Float[Array, " length"]:
-        """The first `length` taps of the mean, such that `f(z) = sum(h[n] * z**-n)`."""
+        """The first `length` taps of the mean, such that `f(z) = sum(h[n] * z**-n)`.
+
+        Args:
+            length: How many taps.
+
+        Returns:
+            The taps `h`.
+        """
         length = checked_count("length", length)
         if not self.dt:
             raise ValueError("an impulse response needs discrete time, and this GP has dt=0")
@@ -182,8 +269,16 @@ class GP(AbstractProcess):
         damped = jnp.fft.irfft(_map_points(mean_at, self, contour), size)[:length]
         return damped * jnp.exp(log_radius * jnp.arange(length))
 
-    def simulate(self, u: Any, *, periodic: bool = False) -> Float[Array, " samples"]:
-        """The mean's output from rest, or in steady state if `u` holds whole periods."""
+    def simulate(self, u: Reals, *, periodic: bool = False) -> Float[Array, " samples"]:
+        """The mean's output from rest, or in steady state if `u` holds whole periods.
+
+        Args:
+            u: The input, one value for each sample.
+            periodic: Whether `u` holds whole periods of a periodic input.
+
+        Returns:
+            The output, as long as `u`.
+        """
         u = checked("u", u)
         if u.ndim != 1 or not u.size:
             raise ValueError(f"u must have shape (samples,), got {u.shape}")
@@ -197,22 +292,43 @@ class GP(AbstractProcess):
             response = jnp.fft.rfft(self.impulse_response(len(u)), size)
         return jnp.fft.irfft(response * jnp.fft.rfft(u, size), size)[: len(u)]
 
-    def condition(self, data: Any, estimator: str = "widely") -> "GP":
+    def condition(self, data: Data | Sequence[Data], estimator: str = "widely") -> "GP":
         """The posterior given `FrequencyData`, `TimeData` or a list of them.
 
         `"widely"` is exact. `"strictly"` is the strictly linear estimator, for comparison only.
         A missing noise variance is set to its most likely value.
+
+        Args:
+            data: `FrequencyData`, `TimeData` or a list of them.
+            estimator: `"widely"` or `"strictly"`.
+
+        Returns:
+            The posterior, with its `band` widened to the data.
         """
         experiments = evidence.checked_experiments(self, data, estimator)
         return evidence.posterior(self, experiments, estimator == "strictly")
 
-    def log_marginal_likelihood(self, data: Any, estimator: str = "widely") -> Float[Array, ""]:
-        """The log density of the data. `"strictly"` takes them for a proper complex Gaussian."""
+    def log_marginal_likelihood(
+        self, data: Data | Sequence[Data], estimator: str = "widely"
+    ) -> Float[Array, ""]:
+        """The log density of the data. `"strictly"` takes them for a proper complex Gaussian.
+
+        Args:
+            data: `FrequencyData`, `TimeData` or a list of them.
+            estimator: `"widely"` or `"strictly"`.
+
+        Returns:
+            The natural logarithm of the density.
+        """
         experiments = evidence.checked_experiments(self, data, estimator)
         return evidence.log_evidence(self, experiments, estimator == "strictly")
 
     def centered(self) -> "GP":
-        """The error about the mean."""
+        """The error about the mean.
+
+        Returns:
+            The same process with a mean of zero.
+        """
         return replaced(self, mean=None)
 
     def __mul__(self, other: Any) -> "GP":

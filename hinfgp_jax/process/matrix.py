@@ -1,7 +1,6 @@
 """Systems with several inputs and outputs."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,12 +10,16 @@ from hinfgp_jax._core.validation import checked
 from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.timebase import describe_dt, require_same_dt
+from hinfgp_jax.systems.types import Reals
 
 
 class GPMatrix(eqx.Module):
     """A GP for each output (row) and input (column). `matrix[i, j]` is an ordinary `GP`.
 
     Each entry is a marginal: the correlations between entries are not kept.
+
+    Args:
+        rows: One list for each output, with a GP for each input.
     """
 
     rows: tuple[tuple[GP, ...], ...]
@@ -31,10 +34,12 @@ class GPMatrix(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and of inputs."""
         return len(self.rows), len(self.rows[0])
 
     @property
     def dt(self) -> float:
+        """The sampling period in seconds, or 0 for continuous time."""
         return self.rows[0][0].dt
 
     @property
@@ -57,17 +62,49 @@ class GPMatrix(eqx.Module):
             raise ValueError(f"index must be [output, input], got {index!r}")
         return self.rows[index[0]][index[1]]
 
-    def response(self, omega: Any) -> Complex[Array, "*shape outputs inputs"]:
+    def response(self, omega: Reals) -> Complex[Array, "*shape outputs inputs"]:
+        """The mean frequency response.
+
+        Args:
+            omega: Frequencies in rad/s.
+
+        Returns:
+            A complex matrix for each frequency.
+        """
         return self._stack(lambda gp: gp.response(omega))
 
-    def variance(self, omega: Any) -> Float[Array, "*shape outputs inputs"]:
+    def variance(self, omega: Reals) -> Float[Array, "*shape outputs inputs"]:
+        """`E|f - mean|^2` of each entry.
+
+        Args:
+            omega: Frequencies in rad/s.
+
+        Returns:
+            A matrix for each frequency.
+        """
         return self._stack(lambda gp: gp.variance(omega))
 
     def impulse_response(self, length: int) -> Float[Array, "length outputs inputs"]:
+        """The first `length` taps of the mean.
+
+        Args:
+            length: How many taps.
+
+        Returns:
+            A matrix for each tap.
+        """
         return self._stack(lambda gp: gp.impulse_response(length))
 
-    def simulate(self, u: Any, *, periodic: bool = False) -> Float[Array, "samples outputs"]:
-        """The mean's outputs from rest, or in steady state if `u` holds whole periods."""
+    def simulate(self, u: Reals, *, periodic: bool = False) -> Float[Array, "samples outputs"]:
+        """The mean's outputs from rest, or in steady state if `u` holds whole periods.
+
+        Args:
+            u: A row for each sample, and a column for each input.
+            periodic: Whether `u` holds whole periods of a periodic input.
+
+        Returns:
+            A column for each output.
+        """
         u = checked("u", u)
         u = u[:, None] if u.ndim == 1 else u
         if u.shape[1:] != self.shape[1:]:
@@ -79,6 +116,11 @@ class GPMatrix(eqx.Module):
         return jnp.stack(outputs, axis=1)
 
     def centered(self) -> "GPMatrix":
+        """The errors about the means.
+
+        Returns:
+            The same entries with means of zero.
+        """
         return GPMatrix([[gp.centered() for gp in row] for row in self.rows])
 
     def _stack(self, quantity: Callable[[GP], Array]) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from hinfgp_jax.certificates.result import Certificate, Status
 from hinfgp_jax.systems.blocks import describe
@@ -75,7 +76,7 @@ class Tuning:
         warnings: Those of the model.
     """
 
-    controller: Any
+    controller: PyTree
     feasible: bool
     objective: str
     value: float | None
@@ -94,7 +95,7 @@ class Tuning:
         """The first of `certificates`."""
         return self.certificates[0]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, PyTree]:
         """The result, ready for JSON.
 
         Returns:

@@ -1,6 +1,6 @@
 """Turns a user's multiplier, band and GP into a region."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,14 @@ from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.scanning import locate_features
 from hinfgp_jax.systems.timebase import checked_omega, nyquist, to_angle, to_omega
+from hinfgp_jax.systems.types import Complexes
+
+Multiplier = (
+    AbstractConstraint | Callable[[Array], Complexes] | Sequence[Complexes] | np.ndarray | Array
+)
+"""One from `multipliers`, a Hermitian 2x2 matrix, or a function from a frequency to one."""
+Band = Sequence[float | Array] | np.ndarray | Array
+"""The lowest and highest frequency, in rad/s."""
 
 
 class GainLimit(AbstractConstraint):
