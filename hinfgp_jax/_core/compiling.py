@@ -23,7 +23,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # Where XLA still has it, this halves the compile time on a CPU.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 

@@ -82,7 +82,8 @@ def _load(path: Path) -> Any:
         if hashlib.sha256(body).digest() != digest:
             return None
         _register_linear_algebra()
-        return deserialize_and_load(*pickle.loads(body), execution_devices=jax.devices()[:1])
+        code, inputs, outputs = pickle.loads(body)
+        return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     except Exception:  # whatever is wrong with a cache, compiling mends it
         return None
 

@@ -98,7 +98,7 @@ def estimate_probability(
     gp, count = checked_gp(gp), checked_count("count", count, least=2)
     if is_traced(key, gp, limit):
         raise ValueError("estimate_probability cannot run under jit, grad or vmap")
-    is_gain = not isinstance(limit, eqx.Module) and not callable(limit) and np.ndim(limit) == 0
+    is_gain = not isinstance(limit, eqx.Module) and not callable(limit) and np.ndim(limit) == 0  # type: ignore[arg-type]
     constraint = GainLimit(checked_positive("limit", limit)) if is_gain else limit
     region = band_region(gp, as_constraint(gp, constraint), band)
 

@@ -124,7 +124,7 @@ def _judged(
 
 def _below_band(loop: Loop, nominal: Nominal, region: QuadricRegion | None) -> Scalar:
     if region is None:
-        return worst_peak(loop, nominal.poles, None, np.zeros(2))
+        return worst_peak(loop, nominal.poles, None, array_module().zeros(2))
     return worst_peak(loop, nominal.poles, _limit_of(region).transfer, region.edges())
 
 

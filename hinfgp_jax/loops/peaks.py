@@ -20,7 +20,7 @@ from hinfgp_jax.systems.timebase import on_circle
 class Transfer(NamedTuple):
     """`weight` times a combination of the closed-loop `FUNCTIONS`."""
 
-    mix: Float[Array, " 4"]
+    mix: Float[Array | np.ndarray, " 4"]
     weight: Rational | None
 
     def numerator(self, numerators: Complex[Array, "4 2"], z: Point) -> Affine:

@@ -204,19 +204,19 @@ class UncertainPlant(AbstractPlant):
         self.nominal = proper(nominal, self.error.dt, "nominal")
 
     @property
-    def gp(self) -> GP:  # type: ignore[override]
+    def gp(self) -> GP:  # type: ignore[override, misc]
         """The `error`."""
         return self.error
 
     @property
-    def coefficients(self) -> Coefficients:  # type: ignore[override]
+    def coefficients(self) -> Coefficients:  # type: ignore[override, misc]
         """Of the plant as a fraction in the error."""
         num, den = polynomials.stacked(self.nominal.num, self.nominal.den)
         zero = jnp.zeros_like(den)
         return jnp.array([[num, num if self.multiplicative else den, zero], [den, zero, zero]])
 
     @property
-    def cancelled(self) -> Float[Array, ""]:  # type: ignore[override]
+    def cancelled(self) -> Float[Array, ""]:  # type: ignore[override, misc]
         """No pole of `nominal` is ever cancelled."""
         return jnp.zeros(())
 
@@ -224,8 +224,8 @@ class UncertainPlant(AbstractPlant):
 def as_plant(plant: Any) -> Plant:
     if isinstance(plant, AbstractPlant):
         return Plant(plant.gp, plant.coefficients, plant.cancelled)
-    itself = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0]])[..., None]
-    return Plant(checked_gp(plant, "plant"), itself, np.zeros(()))
+    itself: Any = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0]])[..., None]
+    return Plant(checked_gp(plant, "plant"), itself, itself[0, 0, 0])
 
 
 def fraction(plant: AbstractPlant, z: Point) -> Complex[Array, "2 3"]:

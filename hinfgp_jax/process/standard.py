@@ -6,6 +6,7 @@ have no weight. The law of the process at each angle stays as it was.
 
 import copy
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -86,15 +87,12 @@ def _padded(model: FiniteRank) -> FiniteRank:
     spare_poles = _room(len(basis.mode_poles), _POLES)
     if not (spare_banks or spare_poles) and factor.shape[0] == factor.shape[1]:
         return model
-    padded = ModalBasis(
-        np.pad(basis.bank_poles, (0, spare_banks)),
-        np.pad(basis.mode_poles, (0, spare_poles)),
-        np.pad(basis.doubled, (0, spare_poles)),
-        basis.delay_poles,
-        basis.delay_repeats,
-        basis.lead_taps,
-        basis.bank_taps + (_TAPS_OF_SPARE_BANK,) * spare_banks,
-        basis.continuous,
+    padded = replace(
+        basis,
+        bank_poles=np.pad(basis.bank_poles, (0, spare_banks)),
+        mode_poles=np.pad(basis.mode_poles, (0, spare_poles)),
+        doubled=np.pad(basis.doubled, (0, spare_poles)),
+        bank_taps=basis.bank_taps + (_TAPS_OF_SPARE_BANK,) * spare_banks,
     )
     rows = np.arange(len(weights))
     rows[basis.lead_taps + sum(basis.bank_taps) :] += _TAPS_OF_SPARE_BANK * spare_banks
@@ -109,6 +107,7 @@ def _room(count: int, least: int) -> int:
 
 
 def _are_equal(first: Any, second: Any) -> bool:
+    structure: Any
     (own, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
     return structure == other_structure and all(
         x is y or np.array_equal(x, y) for x, y in zip(own, others, strict=True)

@@ -44,9 +44,14 @@ def with_dt(controller: Any, dt: float, *, replace: bool = False) -> Any:
 
 def in_samples(controller: Any, period: ArrayLike) -> Any:
     """Each block sampled with a period that may be traced, as an `LTI` with `dt=1`."""
-    return jax.tree.map(
-        lambda x: LTI(*x._sampled(period), 1.0) if is_block(x) else x, controller, is_leaf=is_block
-    )
+
+    def sampled(node: Any) -> Any:
+        if not is_block(node):
+            return node
+        num, den = node._sampled(period)
+        return LTI(num, den, 1.0)
+
+    return jax.tree.map(sampled, controller, is_leaf=is_block)
 
 
 def describe(controller: Any) -> str:

@@ -130,7 +130,7 @@ def _nearest_failures(
     controller: Rational, transfer: Transfer | None, peak: Array, grid: Grid
 ) -> Any:
     """Directions and margins: for the peak, and for instability."""
-    loop = surrogate.on_grid(*jax.vmap(controller.fraction)(grid.z), grid)
+    loop = surrogate.on_grid(*jax.vmap(controller.fraction)(jnp.asarray(grid.z)), grid)
     # Flat ellipses are thickened, so that every point is finitely many deviations away.
     major = jnp.where(grid.axes[0] == 0, 1e-100, grid.axes[0])
     axes = jnp.stack([major, grid.axes[1] + 1j * _THINNEST * major])

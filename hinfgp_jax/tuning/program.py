@@ -90,8 +90,8 @@ class Program(eqx.Module):
     terms: tuple[Term, ...]
     functions: tuple[Callable[[Any], Any], ...]
     objective: Callable[["Program", Variables], Float[Array, ""]]
-    log_budgets: Float[Array, " terms"]
-    slack: Float[Array, ""]
+    log_budgets: Float[Array | np.ndarray, " terms"]
+    slack: Float[Array | np.float64, ""]
     """The clearance kept in hand for what lies between the grid's points."""
 
     @staticmethod

@@ -64,8 +64,7 @@ class Requirement:
         """The best level that is certified, sought from the present one; or `None`."""
         if self.level is None:
             return None
-        level, _ = with_retry(partial(_best_level, self, loop), Accuracy())
-        return level
+        return with_retry(partial(_best_level, self, loop), Accuracy())
 
     def _limit(self, gp: GP) -> Limit | None:
         if self.transfer is None:

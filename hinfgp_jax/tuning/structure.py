@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hinfgp_jax import controllers
-from hinfgp_jax._core.compiling import on_host
+from hinfgp_jax._core.compiling import as_result
 from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.blocks import in_samples, is_block, with_dt
@@ -57,7 +57,7 @@ class Structure(eqx.Module):
             raw[end - leaf.size : end].reshape(leaf.shape)
             for end, leaf in zip(ends, leaves, strict=True)
         ]
-        return eqx.combine(tree.unflatten(jax.device_put(parts) if on_host() else parts), self.rest)
+        return eqx.combine(jax.tree.unflatten(tree, as_result(parts)), self.rest)
 
     def coefficients(self, raw: Any) -> Float[Array, "2 order+1"]:
         """Of the numerator and the denominator."""

@@ -4,7 +4,7 @@ A clearance is positive where it does. It has no units, and stays well scaled ho
 ellipses are, which a probability does not. Arrays run over some points of a grid.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,8 @@ class GridLoop(NamedTuple):
         return tuple(x + y for x, y in zip(*self.numerators[:2], strict=True))
 
     def numerator(self, transfer: Transfer) -> Curve:
-        weight = 1.0 if transfer.weight is None else jax.vmap(transfer.weight)(self.grid.z)
+        z = jnp.asarray(self.grid.z)
+        weight: Any = 1.0 if transfer.weight is None else jax.vmap(transfer.weight)(z)
         return tuple(
             weight * sum(share * x for share, x in zip(transfer.mix, column, strict=True))
             for column in zip(*self.numerators, strict=True)
@@ -113,7 +114,7 @@ def stability_clearance(here: GridLoop, following: GridLoop, radius: Reals) -> R
 def slow_pole_clearance(top: Curve, bottom: Curve, axes: Complex[Array, "2 n"]) -> Reals:
     """Of `|top| <= |bottom|` for every reading of the poles below the band, as in `worst_peak`."""
     std = jnp.sqrt(squared(axes[0]) + squared(axes[1]))
-    most, least = jax.vmap(extremes, (0, 0, None, 0))(top, bottom, 0j, std)
+    most, least = jax.vmap(extremes, (0, 0, None, 0))(top, bottom, jnp.zeros(()), std)
     return jnp.min((least - most) / (abs(least) + most + 1), axis=1)
 
 

@@ -180,7 +180,7 @@ def _calibrate(
         program, log_budgets = problem.program, np.minimum(problem.program.log_budgets + step, most)
         candidate = _respent(candidate, log_budgets - program.log_budgets)
         slack = program.slack * (3.0 if missed else 1.0)
-        problem = replace(problem, program=replace(program, log_budgets=log_budgets, slack=slack))  # type: ignore[arg-type]
+        problem = replace(problem, program=replace(program, log_budgets=log_budgets, slack=slack))
     return attempts
 
 

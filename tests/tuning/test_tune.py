@@ -260,9 +260,10 @@ def test_a_double_integrator_holds_for_every_reading_below_the_band():
     # The least gain that a soft suspension or a slow unstable pole allows is found, not a refusal.
     result = hgp.tune(stage(0.5), PID(tf=hgp.fixed(0.01)), gentlest, starts=3)
     assert result.feasible
+    below = OMEGA[OMEGA < 0.5]  # within the band, the model is the truth
     for stiffness in (-0.25, 0, 0.25):
         true = control.tf([1], np.convolve([1, 0, stiffness], [0.1, 1]))
         closed = control.feedback(1, true * result.controller.to_control())
-        assert closed.poles().real.max() < 0 and abs(closed(1j * OMEGA)).max() <= 2
+        assert closed.poles().real.max() < 0 and abs(closed(1j * below)).max() <= 2
     weaker = hgp.sensitivity_bound(stage(0.5), 0.9 * result.controller, 2.0)
     assert weaker.status == hgp.Status.LOW_GAIN_BELOW_BAND

@@ -49,7 +49,7 @@ def least_level(
     """
     if not on_host():
         bound_at = eqx.filter_closure_convert(bound_at, jnp.zeros(()))
-    level, status = _solve(*stop_gradient((bound_at, risk, guess)), rtol)
+    level, status = _solve(*stop_gradient((bound_at, risk, guess, rtol)))
     level = attach_gradient((bound_at, risk), level, None, gradient=_implicit_gradient)
     return as_result(level), status
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax._core.compiling import array_module, stop_gradient
 from hinfgp_jax._core.validation import checked, is_traced, require_float64
@@ -19,21 +19,22 @@ from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.scanning import locate_features
 from hinfgp_jax.systems.timebase import checked_omega, nyquist, to_angle, to_omega
-from hinfgp_jax.systems.types import Complexes
+from hinfgp_jax.systems.types import Complexes, Reals
 
 Multiplier = (
     AbstractConstraint | Callable[[Array], Complexes] | Sequence[Complexes] | np.ndarray | Array
 )
 """One from `multipliers`, a Hermitian 2x2 matrix, or a function from a frequency to one."""
-Band = Sequence[float | Array] | np.ndarray | Array
+Band = Sequence[float | Array] | Reals
 """The lowest and highest frequency, in rad/s."""
 
 
 class GainLimit(AbstractConstraint):
-    gamma: Scalar
+    gamma: Float[Array | np.ndarray, ""]
 
     def quadric(self, gp: GP, angle: Scalar) -> Quadric:
-        return Quadric(self.gamma, jnp.zeros((), complex), -1 / self.gamma)
+        gamma = jnp.asarray(self.gamma)
+        return Quadric(gamma, jnp.zeros((), complex), -1 / gamma)
 
 
 class FunctionConstraint(AbstractConstraint):

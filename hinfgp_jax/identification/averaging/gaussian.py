@@ -58,7 +58,10 @@ class ModalGaussian:
             delay_poles, repeats = pade_poles(self.delay, layout.top)
             delay_poles = np.pad(axis.to_z(delay_poles), (0, PADE_ORDER - len(delay_poles)))
         basis = ModalBasis(
-            *jax.device_put((layout.bank_poles, self.poles, self.doubled, delay_poles)),
+            jax.device_put(layout.bank_poles),
+            jax.device_put(self.poles),
+            jax.device_put(self.doubled),
+            jax.device_put(delay_poles),
             jax.device_put(np.float64(repeats)),
             layout.lead_taps,
             layout.bank_taps,
