@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from hinfgp_jax._core.validation import checked, checked_count
 from hinfgp_jax.systems.timebase import checked_dt, checked_omega, describe_dt
+from hinfgp_jax.systems.types import Complexes, Reals
 
 
 class FrequencyData(eqx.Module):
@@ -20,6 +21,11 @@ class FrequencyData(eqx.Module):
         variance: `E|e|^2` of circular noise: one number, one per point, or `None` to learn it.
         dt: The sampling period, or 0 for continuous time.
         coherence: The squared coherence of each point, from which `identify` shapes the noise.
+
+    Example:
+        >>> data = hgp.FrequencyData([1.0, 10.0], [0.5 - 0.5j, 0.01 - 0.1j], dt=0)
+        >>> data.response.shape
+        (2,)
     """
 
     omega: Float[Array, " n"]
@@ -30,12 +36,12 @@ class FrequencyData(eqx.Module):
 
     def __init__(
         self,
-        omega: Any,
-        response: Any,
-        variance: Any = None,
+        omega: Reals,
+        response: Complexes,
+        variance: Reals | None = None,
         dt: float = 1.0,
         *,
-        coherence: Any = None,
+        coherence: Reals | None = None,
     ) -> None:
         self.dt = checked_dt(dt)
         self.omega = checked_omega(
@@ -78,6 +84,11 @@ class TimeData(eqx.Module):
             hammer test. With `None`, `identify` judges that from the record.
         input_before: The input that held the plant at rest, if the first sample of `u` already
             differs from it: one number, or one per input. It implies `at_rest`.
+
+    Example:
+        >>> step = hgp.TimeData([0, 1, 1, 1], [0, 0, 0.5, 0.75], dt=0.1, at_rest=True)
+        >>> step.u.shape
+        (4,)
     """
 
     u: Float[Array, "samples *inputs"]
@@ -91,15 +102,15 @@ class TimeData(eqx.Module):
 
     def __init__(
         self,
-        u: ArrayLike,
-        y: ArrayLike,
-        variance: ArrayLike | None = None,
+        u: Reals,
+        y: Reals,
+        variance: Reals | None = None,
         dt: float = 1.0,
         *,
         period: int | None = None,
-        reference: ArrayLike | None = None,
+        reference: Reals | None = None,
         at_rest: bool | None = None,
-        input_before: ArrayLike | None = None,
+        input_before: Reals | None = None,
     ) -> None:
         self.dt = checked_dt(dt)
         if self.dt == 0:

@@ -58,13 +58,14 @@ class Identification:
         unstable_poles: Those found within the band, in `s` and rad/s.
         closed_loop: Whether the data were taken under feedback.
         delay: In seconds.
+        noise: Its absolute and relative levels, as standard deviations.
         outliers: The points of a sweep, or samples of a record, that were set aside. Indices run
             through a list of experiments as if they were joined.
         residuals: Leave-one-out errors over their predicted size; standard complex normal if the
             model is right. They have the shape of a sweep's response, or one row for each
             frequency line of a record.
-        coverage: The share of `residuals` inside their 95% region, outliers included.
         warnings: What makes the model doubtful, in plain sentences.
+        coverage: The share of `residuals` inside their 95% region, outliers included.
         doubts: The names of the findings that void certificates on `plant`.
     """
 
@@ -85,10 +86,12 @@ class Identification:
 
     @property
     def coverage(self) -> float:
+        """The share of `residuals` inside their 95% region, outliers included."""
         return float(np.mean(abs(self.residuals) ** 2 < -np.log(1 - _LEVEL)))
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
+        """The names of the findings that void certificates on `plant`."""
         return self.plant.doubts
 
     def summary(self) -> dict[str, object]:

@@ -20,7 +20,11 @@ Tree = TypeVar("Tree")
 
 
 class Fixed(eqx.Module):
-    """What `fixed` returns."""
+    """What `fixed` returns.
+
+    Attributes:
+        value: The number that is kept.
+    """
 
     value: Scalar
 
