@@ -6,6 +6,9 @@ docs/identification.md says where each subfolder's data come from.
 """
 
 import argparse
+import itertools
+import resource
+import time
 from pathlib import Path
 
 import jax
@@ -15,6 +18,7 @@ jax.config.update("jax_enable_x64", True)
 import identify_peers as peers
 import numpy as np
 from plants import fit_percent
+from scipy import io
 
 import hinfgp_jax as hgp
 
@@ -82,8 +86,32 @@ def mirror(folder):
     return f"errors {' / '.join(f'{e:.2f}' for e in errors)}%; published 4.54 / 7.02 / 5.35%"
 
 
+def beam(folder):
+    def record(name):
+        arrays = io.loadmat(folder / "beam_2x2" / f"{name}.mat")
+        u, y = (arrays[key] for key in ("inputvalues", "outputvalues"))
+        return hgp.TimeData(*(x if len(x) > len(x.T) else x.T for x in (u, y)), dt=1e-3)
+
+    train, test = [record("symexc_1"), record("asymexc_1")], record("symexc_2")
+
+    def fits(predicted):
+        return np.round(100 * (1 - np.std(predicted - test.y, axis=0) / np.std(test.y, axis=0)), 1)
+
+    start = time.perf_counter()
+    result = hgp.identify(train)
+    took, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    spectrum, local = np.fft.rfft(test.u, axis=0)[..., None], {}
+    for width, transients in itertools.product((4, 16), (True, False)):
+        outputs = peers.local_polynomial(train, width, transients) @ spectrum
+        local[width, transients] = fits(np.fft.irfft(outputs[..., 0], len(test.u), axis=0)).tolist()
+    return (
+        f"held-out fit {fits(result.posterior.simulate(test.u))} in {took:.0f} s and "
+        f"{memory / 1e6:.1f} GB, doubts {result.doubts}; local polynomials {local}"
+    )
+
+
 def main():
-    cases = {case.__name__: case for case in (siglent, quanser, uff, hammer, mirror)}
+    cases = {case.__name__: case for case in (siglent, quanser, uff, hammer, mirror, beam)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases))

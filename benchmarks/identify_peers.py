@@ -59,3 +59,28 @@ def tc_fir(data, omega, taps=100):
 
     best = optimize.minimize(lambda logs: solve(logs)[0], [0, 2], bounds=[(-10, 12), (-1, 5)])
     return signal.freqz(solve(best.x)[1], worN=omega)[1]
+
+
+def local_polynomial(records, half_width, transients, order=2):
+    """The response `(lines, outputs, inputs)` at each DFT line of records of one length.
+
+    Around each line, the response and any transients are polynomials in the frequency.
+    """
+    u, y = (np.fft.rfft([getattr(x, name) for x in records], axis=1) for name in "uy")
+    lines, offsets = np.arange(u.shape[1]), np.arange(-half_width, half_width + 1)
+    window = np.clip(lines, half_width + 1, len(lines) - half_width - 1)[:, None] + offsets
+    powers = ((window - lines[:, None]) / half_width)[..., None] ** np.arange(order + 1)
+    estimates = []
+    for part in np.array_split(lines, len(lines) // 1000 + 1):
+        blocks = []
+        for own, spectrum in zip(transients * np.eye(len(u)), u, strict=True):
+            inputs = spectrum[window[part]]
+            drives = np.concatenate([inputs, np.broadcast_to(own, (*inputs.shape[:2], len(u)))], -1)
+            blocks.append(
+                (drives[..., None, :] * powers[part, :, :, None]).reshape(*drives.shape[:2], -1)
+            )
+        targets = np.concatenate(y[:, window[part]], axis=1)
+        estimates.append(
+            (np.linalg.pinv(np.concatenate(blocks, axis=1)) @ targets)[:, : u.shape[2]]
+        )
+    return np.concatenate(estimates).swapaxes(1, 2)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
+from jaxtyping import Complex
 
 from hinfgp_jax.identification.averaging.gaussian import fitted_response
 from hinfgp_jax.identification.diagnostics.finding import Finding
@@ -13,13 +14,16 @@ from hinfgp_jax.identification.model.fit import Fit
 _SUSPECT, _CERTAIN, _APART = 2.5, 6.0, 5.0
 _MATERIAL = 0.03  # of the response
 _LARGEST_RESIDUAL = 3.0
+_WEAK_DIRECTION = 0.02
 _COMPARED = 400  # frequencies
 
 
 def agreement(fit: Fit, fit_alone: Callable[[int], Fit]) -> list[Finding]:
     """`fit_alone` is costly, and is asked only once the joint fit's residuals raise a suspicion."""
     experiments = np.unique(fit.lines.experiment)
-    if len(experiments) < 2:
+    # Experiments that each move the inputs in another direction never measure the same thing.
+    inputs = [fit.lines.u[:, fit.lines.experiment == index] for index in experiments]
+    if sum(map(_directions, inputs)) <= _directions(fit.lines.u):
         return []
     surprise, size = _own_patterns(fit)
     # A step test says nearly all in a few lines, too few for that test.
@@ -35,6 +39,10 @@ def agreement(fit: Fit, fit_alone: Callable[[int], Fit]) -> list[Finding]:
         remedy = "so they are not of one plant. Identify each by itself."
         return [Finding(f"{found}, {remedy}", "disagreement")]
     return [Finding(f"{found}. The model is their average.")] * bool(size)
+
+
+def _directions(u: Complex[np.ndarray, "inputs n"]) -> int:
+    return int(np.linalg.matrix_rank(u, rtol=_WEAK_DIRECTION))
 
 
 def _own_patterns(fit: Fit) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from hinfgp_jax.identification.search.scan import scan
 _DECISIVE = 8.0  # log odds
 _MATERIAL = 0.03  # of the response
 _EFFORT = 0.5
+_CLOSE_RECORD = 0.15
 _CONTORTED = 100.0
 _FEW_LINES = 10
 
@@ -63,7 +64,10 @@ def _unstable_model_wins(fit: Fit) -> bool:
     modest = fit.model.mode_scales.max(initial=0) < _CONTORTED * fit.layout.levels.max()
     if fit.lines.simulation is not None:
         return False
-    if modest and np.mean(np.minimum(misfit, 1)) < _MATERIAL**2:
+    # Lines that a record does not excite are all misfit, so there the energy counts.
+    energy = np.sum(fit.residuals.error**2) / np.sum(abs(fit.lines.y) ** 2)
+    is_close = np.mean(np.minimum(misfit, 1)) < _MATERIAL**2
+    if modest and (is_close or (not fit.lines.is_sweep and energy < _CLOSE_RECORD**2)):
         return False
     alternative = search_with_unstable_poles(fit.lines, fit.layout, fit.model.delays)
     if np.all(abs(alternative.model.poles) < 1) or alternative.score < fit.score + _DECISIVE:

@@ -22,9 +22,7 @@ _WORTHWHILE = 0.3  # nats
 _SMALL_SHARE, _LARGE_SHARE = 1e-4, 0.02  # of the response's energy
 _CHANCE_AGREEMENT = 2.0  # standard deviations
 _FAR_BEHIND = 25.0  # nats, which tuning the banks seldom makes up
-_MOST_WORK = (
-    5e9  # lines times columns squared, beyond which a model is fitted to a part of the lines
-)
+_MOST_WORK = 2.5e9  # lines times columns squared; a larger model gets a part of the lines
 
 
 Report = Callable[[Fit], None]
