@@ -112,6 +112,8 @@ def welch(data: TimeData, *, segment: int | None = None, floor: float = 1e-4) ->
         The response at the excited DFT lines of a segment, in rad/s.
 
     Example:
+        >>> import numpy as np
+        >>> import hinfgp_jax as hgp
         >>> u = np.random.default_rng(0).normal(size=1024)
         >>> estimate = hgp.etfe.welch(hgp.TimeData(u, 2 * u, dt=0.01), segment=64)
         >>> len(estimate.omega), round(float(abs(estimate.response).mean()), 6)

@@ -53,6 +53,7 @@ def excursion_bound(
         A `Certificate`, whose `.probability` is the bound.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> gp = hgp.GP(hgp.kernels.Geometric(0.5))
         >>> round(float(hgp.excursion_bound(gp, 3.0).probability), 3)
         0.113
@@ -111,6 +112,7 @@ def gain_bound(
         The gain, as a ratio and not in dB.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> gp = hgp.GP(hgp.kernels.Geometric(0.5))
         >>> round(float(hgp.gain_bound(gp, 0.1135)), 2)
         3.0

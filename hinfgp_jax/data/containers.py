@@ -23,6 +23,7 @@ class FrequencyData(eqx.Module):
         coherence: The squared coherence of each point, from which `identify` shapes the noise.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> data = hgp.FrequencyData([1.0, 10.0], [0.5 - 0.5j, 0.01 - 0.1j], dt=0)
         >>> data.response.shape
         (2,)
@@ -86,6 +87,7 @@ class TimeData(eqx.Module):
             differs from it: one number, or one per input. It implies `at_rest`.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> step = hgp.TimeData([0, 1, 1, 1], [0, 0, 0.5, 0.75], dt=0.1, at_rest=True)
         >>> step.u.shape
         (4,)

@@ -116,6 +116,8 @@ def state_space(
         The matrices, with their measured error.
 
     Example:
+        >>> import numpy as np
+        >>> import hinfgp_jax as hgp
         >>> error = hgp.GP(hgp.kernels.Cozine(0.5, 1.0, 0.01), dt=0)
         >>> plant = hgp.UncertainPlant(hgp.LTI([1], [1, 1, -2], dt=0), multiplicative=error)
         >>> np.linalg.eigvals(hgp.export.state_space(plant).A).real.round(3)

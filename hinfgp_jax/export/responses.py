@@ -32,6 +32,7 @@ def frequency_response(
         The response at the sorted, distinct frequencies, with the model's `dt`.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> gp = hgp.GP(hgp.kernels.Geometric(0.5), mean=2.0)
         >>> hgp.export.frequency_response(gp, [0.1, 1.0]).frdata.real
         array([[[2., 2.]]])

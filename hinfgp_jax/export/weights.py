@@ -55,6 +55,7 @@ def error_weight(
         The weight, in the plant's units and time base.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> gp = hgp.GP(hgp.kernels.Cozine(0.9, 1.0, 0.02), hgp.LTI([0.2], [1, -0.8]))
         >>> weight = hgp.export.error_weight(gp, risk=0.01, order=2)
         >>> bool(abs(weight.response(1.0)) > 2 * gp.variance(1.0) ** 0.5)

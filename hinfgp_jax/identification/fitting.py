@@ -90,6 +90,8 @@ def fit(
         `.noise_variance`, and whether the search `.converged`.
 
     Example:
+        >>> import numpy as np
+        >>> import hinfgp_jax as hgp
         >>> omega = np.linspace(0.1, 3, 20)
         >>> data = hgp.FrequencyData(omega, 1 / (np.exp(1j * omega) - 0.5), 1e-4)
         >>> result = hgp.fit(hgp.GP(hgp.kernels.Geometric(0.5)), data, restarts=0)

@@ -49,10 +49,12 @@ def identify(
         The models and what was found. Its `.plant` is what loop certificates and `tune` take.
 
     Example:
+        >>> import numpy as np
+        >>> import hinfgp_jax as hgp
         >>> omega = np.geomspace(0.01, 10, 60)
         >>> noise = 0.01 * np.random.default_rng(0).normal(size=(60, 2)) @ [1, 1j]
         >>> response = (1 + noise) / (1j * omega * (1j * omega + 1))
-        >>> identify(FrequencyData(omega, response, dt=0)).integrators
+        >>> hgp.identify(hgp.FrequencyData(omega, response, dt=0)).integrators
         1
     """
     experiments = _checked_experiments(data)

@@ -18,6 +18,7 @@ def save(path: str | PathLike[str], gp: Model) -> None:
         gp: A prior, a posterior, the `.plant` of `identify`'s result, or an `UncertainPlant`.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> gp = hgp.GP(hgp.kernels.Geometric(0.5), dt=0.01)
         >>> hgp.save("plant.hgp", hgp.UncertainPlant(hgp.LTI([1], [1, -1], 0.01), additive=gp))
         >>> hgp.load("plant.hgp").dt
@@ -48,6 +49,7 @@ def load(path: str | PathLike[str]) -> Model:
         The model, bit for bit, with its doubts and warnings.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> hgp.save("prior.hgp", hgp.GP(hgp.kernels.Geometric(0.5)))
         >>> float(hgp.load("prior.hgp").variance(1.0).round(6))
         2.0

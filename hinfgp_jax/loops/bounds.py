@@ -44,6 +44,7 @@ def instability_bound(
         A `Certificate`, whose `.probability` is the bound.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> plant = hgp.GP(hgp.kernels.Geometric(0.5, 0.05), hgp.LTI([0.5], [1, -0.5]))
         >>> bool(hgp.instability_bound(plant, 0.5).probability < 1e-6)
         True
@@ -102,6 +103,7 @@ def sensitivity_bound(
         A `Certificate`, whose `.probability` is the bound.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> plant = hgp.GP(hgp.kernels.Geometric(0.5, 0.05), hgp.LTI([0.5], [1, -0.5]))
         >>> certificate = hgp.sensitivity_bound(plant, hgp.controllers.PI(0.3, 0.1), peak=2.0)
         >>> bool(certificate.probability < 0.01)

@@ -184,6 +184,7 @@ class UncertainPlant(AbstractPlant):
         multiplicative: Or else that of `nominal * (1 + error)`.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> error = hgp.GP(hgp.kernels.Geometric(0.5, 0.01), dt=0)
         >>> plant = hgp.UncertainPlant(hgp.LTI([1], [1, -1], dt=0), multiplicative=error)
         >>> bool(hgp.instability_bound(plant, 2.0).probability < 1e-6)

@@ -63,6 +63,7 @@ def bode(
         The axes, which are new ones unless you gave some.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> gp = hgp.GP(hgp.kernels.Cozine(0.9, 1.0, 0.02), hgp.LTI([0.2], [1, -0.8]))
         >>> gain, phase = hgp.plots.bode(gp, level=0.99)
         >>> gain.figure.savefig("bode.png")

@@ -62,6 +62,7 @@ class GP(AbstractProcess):
         band: The lowest and highest measured frequency, or `None` for a prior.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> gp = hgp.GP(hgp.kernels.Geometric(0.5))
         >>> posterior = gp.condition(hgp.FrequencyData([1.0], [0.5 - 0.5j], 1e-6))
         >>> round(float(posterior.response(1.0).real), 3)

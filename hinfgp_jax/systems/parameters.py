@@ -43,8 +43,9 @@ def fixed(value: Scalar) -> Fixed:
         A marker to give to a kernel or controller in place of the number.
 
     Example:
+        >>> import hinfgp_jax as hgp
         >>> hgp.kernels.Geometric(hgp.fixed(0.5))
-        Geometric(alpha=fixed(0.5), sigma=1)
+        Geometric(sigma=1, alpha=fixed(0.5))
     """
     return Fixed(value)
 
