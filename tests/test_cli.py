@@ -204,6 +204,7 @@ def test_the_demo_finds_the_resonance_within_three_percent(seed):
     assert demo.fitted_mode(result)[0] == pytest.approx(10, rel=0.03)
 
 
+@pytest.mark.long
 def test_the_demo_draws_and_says_which_window_it_uses(hinfgp):
     assert "standard deviation is 0.25 of its 1000 taps" in " ".join(hinfgp("demo").split())
     assert Path("hinfgp-demo.png").stat().st_size > 10_000

@@ -71,6 +71,7 @@ def test_two_virtual_devices():
     assert "computed on [0, 1]" in run([])[0]
 
 
+@pytest.mark.long
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -117,6 +117,7 @@ def test_a_smooth_burst_in_a_long_mean_has_no_pole_and_no_tails_but_is_found():
         assert hgp.excursion_bound(gp, 0.9).probability > 0.999
 
 
+@pytest.mark.long
 def test_a_users_kernel_that_turns_unstable_claims_nothing():
     def first_order(z, w, pole):
         return 0.01 / ((z - pole) * (w.conj() - pole))

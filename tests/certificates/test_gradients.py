@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from oracles import central_difference
 from reference import OMEGA, RESPONSE
 
@@ -18,6 +19,7 @@ def assert_gradient_matches(function, x, modes=(jax.grad,), step=2e-3):
         np.testing.assert_allclose(jit(mode(function))(x), expected, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.long
 def test_level_hyperparameters_data_and_filter_in_both_modes():
     def log_bound(x):
         gamma, alpha, omega0, bump, variance, pole = x
@@ -31,6 +33,7 @@ def test_level_hyperparameters_data_and_filter_in_both_modes():
     )
 
 
+@pytest.mark.long
 def test_gain_bound_differentiates_implicitly():
     def gain(x):
         return hgp.gain_bound(hgp.GP(kernels.Geometric(x[0], x[1]), x[2]), x[3])
@@ -51,6 +54,7 @@ def test_a_cozine_alone_whose_slope_is_fixed_by_its_value():
     assert abs(gradient[1] - expected[1]) < 1e-4 * np.linalg.norm(expected)
 
 
+@pytest.mark.long
 def test_a_multiplier_that_closes_over_traced_values_on_a_band():
     def log_bound(x):
         def multiplier(omega):
@@ -63,6 +67,7 @@ def test_a_multiplier_that_closes_over_traced_values_on_a_band():
     assert_gradient_matches(log_bound, [-0.3, 0.1, 0.5])
 
 
+@pytest.mark.long
 def test_zero_mean_and_an_isotropic_covariance():
     # Two equal taps are isotropic at pi / 2, which is a node.
     def log_bound(x):

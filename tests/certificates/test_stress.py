@@ -3,7 +3,14 @@ import stress
 
 
 @pytest.mark.parametrize(
-    "family", ["sharp prior", "precise data", "peak at an end", "near tangency", "forbidden disk"]
+    "family",
+    [
+        "near tangency",
+        *(
+            pytest.param(family, marks=pytest.mark.long)
+            for family in ["sharp prior", "precise data", "peak at an end", "forbidden disk"]
+        ),
+    ],
 )
 def test_a_slice_of_the_stress_benchmark(family):
     for seed in range(4):

@@ -68,6 +68,7 @@ def test_a_second_fit_does_not_compile():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("angle", [0.4, 1.5, 2.7])
 def test_restarts_find_a_resonance_far_from_the_start(angle):
     data = sweep(plant=([0.3, 0], [1, -1.9 * np.cos(angle), 0.9025]))

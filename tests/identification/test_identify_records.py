@@ -135,6 +135,7 @@ def test_swapped_channels_get_a_warning():
     assert "contradict a stable, causal model" in result.warnings[0]
 
 
+@pytest.mark.long
 def test_a_long_record_is_searched_in_stages_and_ends_as_the_direct_search_does(monkeypatch):
     data = record(white(18_000))
     staged = hgp.identify(data).posterior

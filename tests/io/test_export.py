@@ -106,6 +106,7 @@ def test_a_draw_of_finite_rank_is_the_draw_of_the_same_key(resonant):
     np.testing.assert_allclose(at(model.to_control(), OMEGA), draw, atol=1e-8)
 
 
+@pytest.mark.long
 def test_a_draw_of_infinite_rank_is_reduced_too():
     model = export.state_space(hgp.GP(kernels.Geometric(0.5), dt=DT), key=KEY)
     assert 0 < model.order < 16 and model.deviations <= 0.5 and model.relative_error <= 0.1
@@ -132,6 +133,7 @@ def test_the_weight_covers_a_delayed_error_and_follows_its_shape(resonant):
     assert 0.049 < hgp.iqc_bound(gp.centered(), inverse).probability <= 0.05
 
 
+@pytest.mark.long
 def test_the_weight_covers_the_reduction_error_over_seven_decades(wide):
     model = export.state_space(wide, 3)
     weight = export.error_weight(wide, 0.05, order=5, nominal=model)

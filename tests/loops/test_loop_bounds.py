@@ -229,6 +229,7 @@ def test_disk_margin_agrees_with_python_control(skew):
     assert below.probability < 1e-100 and above.probability == 1
 
 
+@pytest.mark.long
 def test_peak_at_a_risk_and_gradients():
     case = simple_case([0, 0.5], [0.05, 0.05, 0.05, 0.05], [1.2, 0], [1, -1])
     plant, controller = case.plant, case.controller

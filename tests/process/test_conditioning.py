@@ -131,6 +131,7 @@ def test_missing_noise_is_the_most_likely_one(build, taps):
     assert_matches(build().condition(data), mean, covariance, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_gradients_through_learned_noise_and_the_likelihood():
     def outputs(alpha):
         gp, data = hgp.GP(kernels.Geometric(alpha)), hgp.FrequencyData(OMEGA, RESPONSE)
