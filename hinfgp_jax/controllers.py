@@ -10,20 +10,29 @@ import dataclasses
 import functools
 import math
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax._core.validation import checked_count, checked_scalar, is_traced
-from hinfgp_jax.systems.blocks import AbstractBlock, describe, with_dt
-from hinfgp_jax.systems.lti import LTI, as_lti
+from hinfgp_jax.systems.blocks import AbstractBlock, describe
+from hinfgp_jax.systems.lti import LTI, OpenSystem, as_lti, left_open
 from hinfgp_jax.systems.parameters import Parameter, fixed
 from hinfgp_jax.systems.polynomials import tustin
 from hinfgp_jax.systems.timebase import checked_dt, nyquist
+from hinfgp_jax.systems.types import Reals, Scalar, SystemLike
+
+if TYPE_CHECKING:
+    import control
+    import scipy.signal
 
 __all__ = ["PI", "PID", "AbstractController", "FixedOrder", "Gain", "LeadLag", "Notch", "Series"]
+
+Setting = Scalar | Parameter
+"""A starting value, or one wrapped in `fixed` or `Parameter` to hold or to limit it."""
 
 _Fraction = tuple[Float[Array, " order+1"], Float[Array, " order+1"]]
 
@@ -32,21 +41,44 @@ class AbstractController(eqx.Module):
     """Gives `*`, `response` and the conversions to a class that defines `to_lti`."""
 
     @abc.abstractmethod
-    def to_lti(self) -> LTI: ...
+    def to_lti(self) -> LTI:
+        """The controller's transfer function. It needs a time base.
 
-    def response(self, omega: Any) -> Complex[Array, "*shape"]:
+        Returns:
+            A fraction that is differentiable in the controller's parameters.
+        """
+
+    def response(self, omega: Reals) -> Complex[Array, "*shape"]:
+        """The frequency response.
+
+        Args:
+            omega: Frequencies in rad/s, up to the Nyquist frequency.
+
+        Returns:
+            Complex values, shaped like `omega`.
+        """
         return self.to_lti().response(omega)
 
-    def to_control(self) -> Any:
+    def to_control(self) -> "control.TransferFunction":
+        """Converts to python-control, which the extra `control` installs.
+
+        Returns:
+            The controller's transfer function, with its time base.
+        """
         return self.to_lti().to_control()
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> "scipy.signal.TransferFunction":
+        """Converts to SciPy.
+
+        Returns:
+            The controller's transfer function, with its time base.
+        """
         return self.to_lti().to_scipy()
 
-    def __mul__(self, other: Any) -> "Series":
+    def __mul__(self, other: SystemLike) -> "Series":
         return Series(self, other)
 
-    def __rmul__(self, other: Any) -> "Series":
+    def __rmul__(self, other: SystemLike) -> "Series":
         return Series(other, self)
 
 
@@ -58,6 +90,11 @@ class _AbstractBlock(AbstractController, AbstractBlock):
         """`period` is `dt`, perhaps traced, or 1 in continuous time."""
 
     def to_lti(self) -> LTI:
+        """The controller's transfer function. It needs `dt`.
+
+        Returns:
+            A fraction in `s` if `dt` is 0, and otherwise its image in `z` by Tustin's rule.
+        """
         if self.dt is None:
             raise ValueError(
                 f"this {type(self).__name__} has no time base yet: give it dt, the sampling "
@@ -82,12 +119,17 @@ def _value_of(field: str) -> Any:
 
 
 class Gain(_AbstractBlock):
-    """A constant."""
+    """A constant.
+
+    Args:
+        gain: In units of the plant's input per unit of its output.
+        dt: The sampling period in seconds, 0 for continuous time, or `None` for the plant's.
+    """
 
     _gain: Parameter
     gain = _value_of("_gain")
 
-    def __init__(self, gain: Any = 1.0, *, dt: float | None = None) -> None:
+    def __init__(self, gain: Setting = 1.0, *, dt: float | None = None) -> None:
         self._gain, self.dt = Parameter(gain, name="gain"), _open_dt(dt)
 
     def _fraction(self, period: Any) -> _Fraction:
@@ -95,13 +137,24 @@ class Gain(_AbstractBlock):
 
 
 class PI(_AbstractBlock):
-    """`kp + ki / s`."""
+    """`kp + ki / s`.
+
+    Args:
+        kp: The proportional gain.
+        ki: The integral gain, per second.
+        dt: The sampling period in seconds, 0 for continuous time, or `None` for the plant's.
+
+    Example:
+        >>> import hinfgp_jax as hgp
+        >>> hgp.controllers.PI(2, 5, dt=0).to_lti()
+        LTI([2., 5.], [1., 0.], dt=0 (continuous time))
+    """
 
     _kp: Parameter
     _ki: Parameter
     kp, ki = _value_of("_kp"), _value_of("_ki")
 
-    def __init__(self, kp: Any = 0.0, ki: Any = 0.0, *, dt: float | None = None) -> None:
+    def __init__(self, kp: Setting = 0.0, ki: Setting = 0.0, *, dt: float | None = None) -> None:
         self._kp, self._ki = Parameter(kp, name="kp"), Parameter(ki, name="ki")
         self.dt = _open_dt(dt)
 
@@ -110,7 +163,15 @@ class PI(_AbstractBlock):
 
 
 class PID(_AbstractBlock):
-    """`kp + ki / s + kd s / (tf s + 1)`. The filter's time constant `tf` must be positive."""
+    """`kp + ki / s + kd s / (tf s + 1)`.
+
+    Args:
+        kp: The proportional gain.
+        ki: The integral gain, per second.
+        kd: The derivative gain, in seconds.
+        tf: The time constant of the derivative's filter, in seconds. It must be positive.
+        dt: The sampling period in seconds, 0 for continuous time, or `None` for the plant's.
+    """
 
     _kp: Parameter
     _ki: Parameter
@@ -119,7 +180,13 @@ class PID(_AbstractBlock):
     kp, ki, kd, tf = _value_of("_kp"), _value_of("_ki"), _value_of("_kd"), _value_of("_tf")
 
     def __init__(
-        self, kp: Any = 0.0, ki: Any = 0.0, kd: Any = 0.0, tf: Any = 1.0, *, dt: float | None = None
+        self,
+        kp: Setting = 0.0,
+        ki: Setting = 0.0,
+        kd: Setting = 0.0,
+        tf: Setting = 1.0,
+        *,
+        dt: float | None = None,
     ) -> None:
         self._kp, self._ki = Parameter(kp, name="kp"), Parameter(ki, name="ki")
         self._kd, self._tf = Parameter(kd, name="kd"), _positive("tf", tf)
@@ -133,7 +200,14 @@ class PID(_AbstractBlock):
 
 
 class LeadLag(_AbstractBlock):
-    """`gain (s / zero + 1) / (s / pole + 1)`: a lead if `zero < pole`, and otherwise a lag."""
+    """`gain (s / zero + 1) / (s / pole + 1)`: a lead if `zero < pole`, and otherwise a lag.
+
+    Args:
+        gain: The gain at zero frequency.
+        zero: The zero's corner frequency in rad/s, positive.
+        pole: The pole's corner frequency in rad/s, positive.
+        dt: The sampling period in seconds, 0 for continuous time, or `None` for the plant's.
+    """
 
     _gain: Parameter
     _zero: Parameter
@@ -141,7 +215,12 @@ class LeadLag(_AbstractBlock):
     gain, zero, pole = _value_of("_gain"), _value_of("_zero"), _value_of("_pole")
 
     def __init__(
-        self, gain: Any = 1.0, zero: Any = 1.0, pole: Any = 1.0, *, dt: float | None = None
+        self,
+        gain: Setting = 1.0,
+        zero: Setting = 1.0,
+        pole: Setting = 1.0,
+        *,
+        dt: float | None = None,
     ) -> None:
         self._gain, self.dt = Parameter(gain, name="gain"), _open_dt(dt)
         self._zero, self._pole = _positive("zero", zero), _positive("pole", pole)
@@ -154,8 +233,12 @@ class LeadLag(_AbstractBlock):
 class Notch(_AbstractBlock):
     """`(s^2 + 2 depth width w s + w^2) / (s^2 + 2 width w s + w^2)`, where `w` is `frequency`.
 
-    Its gain at `frequency` is `depth`, between 0 and 1, also when it is sampled. The default
-    frequency is a placeholder for `tune`: 1 rad/sample, or 1 rad/s in continuous time.
+    Args:
+        frequency: The centre in rad/s. The default is a placeholder for `tune`: 1 rad/sample, or
+            1 rad/s in continuous time.
+        depth: The gain at `frequency`, between 0 and 1, also when the notch is sampled.
+        width: The damping ratio of its poles, positive.
+        dt: The sampling period in seconds, 0 for continuous time, or `None` for the plant's.
     """
 
     _frequency: Parameter
@@ -164,7 +247,12 @@ class Notch(_AbstractBlock):
     frequency, depth, width = _value_of("_frequency"), _value_of("_depth"), _value_of("_width")
 
     def __init__(
-        self, frequency: Any = None, depth: Any = 0.1, width: Any = 0.5, *, dt: float | None = None
+        self,
+        frequency: Setting | None = None,
+        depth: Setting = 0.1,
+        width: Setting = 0.5,
+        *,
+        dt: float | None = None,
     ) -> None:
         self.dt = _open_dt(dt)
         frequency = 1 / (self.dt or 1.0) if frequency is None else frequency
@@ -185,9 +273,11 @@ class FixedOrder(_AbstractBlock):
     """Any proper controller with `order` poles, stable or not.
 
     Args:
+        order: The number of poles.
         num: `order + 1` starting coefficients, in descending powers of `s`. Zero by default.
         den: The `order` coefficients that follow the denominator's leading 1.
         integrator: Keep one pole at `s = 0`. Then `den` lacks its last coefficient.
+        dt: The sampling period in seconds, 0 for continuous time, or `None` for the plant's.
     """
 
     _num: tuple[Parameter, ...]
@@ -197,8 +287,8 @@ class FixedOrder(_AbstractBlock):
     def __init__(
         self,
         order: int,
-        num: Any = None,
-        den: Any = None,
+        num: Sequence[Setting] | Reals | None = None,
+        den: Sequence[Setting] | Reals | None = None,
         *,
         integrator: bool = False,
         dt: float | None = None,
@@ -219,20 +309,30 @@ class FixedOrder(_AbstractBlock):
 
 
 class Series(AbstractController):
-    """The product of controllers, and of numbers and systems, which are never tuned."""
+    """The product of controllers, and of numbers and systems, which are never tuned.
+
+    Args:
+        parts: The factors. Those without a time base take that of the others, or the plant's.
+    """
 
     parts: tuple[Any, ...]
 
-    def __init__(self, *parts: Any) -> None:
+    def __init__(self, *parts: SystemLike) -> None:
         if not parts:
             raise ValueError("Series needs at least one part")
         flat = [x for part in parts for x in (part.parts if isinstance(part, Series) else [part])]
         self.parts = tuple(map(_as_part, flat))
 
     def to_lti(self) -> LTI:
-        timed = [x for x in self.parts if not (isinstance(x, _AbstractBlock) and x.dt is None)]
-        dt = as_lti((timed or self.parts)[0], None, "a part of a Series").dt
-        systems = (as_lti(with_dt(x, dt), dt, "a part of a Series") for x in self.parts)
+        """The product of the parts. One of them must have a time base.
+
+        Returns:
+            A fraction in which nothing has been cancelled.
+        """
+        timed = [x for x in self.parts if not (isinstance(x, AbstractBlock) and x.dt is None)]
+        leader = (timed or [x for x in self.parts if isinstance(x, OpenSystem)] or self.parts)[0]
+        dt = as_lti(leader, None, "a part of a Series").dt
+        systems = (as_lti(x, dt, "a part of a Series") for x in self.parts)
         return functools.reduce(operator.mul, systems)
 
     def __repr__(self) -> str:
@@ -244,7 +344,7 @@ def _as_part(part: Any) -> Any:
         return part
     if isinstance(part, int | float) or eqx.is_array(part):
         return Gain(fixed(part))
-    return as_lti(part, None, "a part of a Series")
+    return left_open(part, "a part of a Series")
 
 
 def _open_dt(dt: float | None) -> float | None:

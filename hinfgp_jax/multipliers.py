@@ -1,43 +1,76 @@
 """Ready multipliers for `iqc_bound`."""
 
-from typing import Any
-
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from hinfgp_jax._core.validation import checked_positive, checked_scalar, is_traced
-from hinfgp_jax.certificates.regions.base import Scalar
 from hinfgp_jax.certificates.regions.constraints import GainLimit
 from hinfgp_jax.certificates.regions.quadric import AbstractConstraint, Quadric
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.base import Poles
-from hinfgp_jax.systems.lti import LTI, Rational, as_lti
+from hinfgp_jax.systems.lti import Rational, as_lti, left_open
 from hinfgp_jax.systems.timebase import on_circle
+from hinfgp_jax.systems.types import Scalar, SystemLike
 
 __all__ = ["gain", "passivity", "sector", "weighted_gain"]
 
 
-def gain(gamma: Any) -> AbstractConstraint:
-    """`|f| <= gamma`."""
+def gain(gamma: Scalar) -> AbstractConstraint:
+    """`|f| <= gamma`.
+
+    Args:
+        gamma: The limit on the gain, as a positive ratio.
+
+    Returns:
+        A constraint for `iqc_bound`.
+    """
     return GainLimit(checked_positive("gamma", gamma))
 
 
-def weighted_gain(weight: Any, gamma: Any = 1.0) -> AbstractConstraint:
-    """`|weight * f| <= gamma`. Only the magnitude of the system `weight` counts."""
+def weighted_gain(weight: SystemLike, gamma: Scalar = 1.0) -> AbstractConstraint:
+    """`|weight * f| <= gamma`.
+
+    Args:
+        weight: A system, of which only the magnitude counts, or a positive number. If its time
+            base is open, it takes the GP's.
+        gamma: The limit on the weighted gain, as a positive ratio.
+
+    Returns:
+        A constraint for `iqc_bound`.
+    """
     gamma = checked_positive("gamma", gamma)
     if isinstance(weight, int | float) or getattr(weight, "shape", None) == ():
         return GainLimit(gamma / checked_positive("weight", weight))
-    return _WeightedGain(as_lti(weight, None, "weight"), gamma)
+    if not (isinstance(weight, eqx.Module) and hasattr(weight, "to_lti")):
+        weight = left_open(weight, "weight")
+    return _WeightedGain(weight, gamma)
 
 
-def passivity(input_index: Any = 0.0, output_index: Any = 0.0) -> AbstractConstraint:
-    """`Re f >= input_index + output_index * |f|**2`. Negative indices allow a shortage."""
+def passivity(input_index: Scalar = 0.0, output_index: Scalar = 0.0) -> AbstractConstraint:
+    """`Re f >= input_index + output_index * |f|**2`. Negative indices allow a shortage.
+
+    Args:
+        input_index: The excess of passivity at the input, in the units of `f`.
+        output_index: The excess at the output, in the units of `1 / f`.
+
+    Returns:
+        A constraint for `iqc_bound`.
+    """
     constant = -checked_scalar("input_index", input_index)
     return _Constant(constant, jnp.array(0.5), -checked_scalar("output_index", output_index))
 
 
-def sector(lower: Any, upper: Any) -> AbstractConstraint:
-    """`f` lies in the disk whose diameter is the real interval from `lower` to `upper`."""
+def sector(lower: Scalar, upper: Scalar) -> AbstractConstraint:
+    """`f` lies in the disk whose diameter is the real interval from `lower` to `upper`.
+
+    Args:
+        lower: The disk's leftmost point.
+        upper: Its rightmost point, above `lower`.
+
+    Returns:
+        A constraint for `iqc_bound`.
+    """
     lower, upper = checked_scalar("lower", lower), checked_scalar("upper", upper)
     if not is_traced(lower, upper) and float(lower) >= float(upper):
         raise ValueError(f"lower must be below upper, got {lower} and {upper}")
@@ -45,22 +78,22 @@ def sector(lower: Any, upper: Any) -> AbstractConstraint:
 
 
 class _Constant(AbstractConstraint):
-    constant: Scalar
-    linear: Scalar
-    quadratic: Scalar
+    constant: Float[Array, ""]
+    linear: Float[Array, ""]
+    quadratic: Float[Array, ""]
 
-    def quadric(self, gp: GP, angle: Scalar) -> Quadric:
+    def quadric(self, gp: GP, angle: Float[Array, ""]) -> Quadric:
         return Quadric(self.constant, self.linear + 0j, self.quadratic)
 
 
 class _WeightedGain(AbstractConstraint):
-    weight: LTI
-    gamma: Scalar
+    weight: SystemLike
+    gamma: Float[Array, ""]
 
     def _system(self, gp: GP) -> Rational:
         return Rational(as_lti(self.weight, gp.dt, "weight"), gp.omega_ref)
 
-    def quadric(self, gp: GP, angle: Scalar) -> Quadric:
+    def quadric(self, gp: GP, angle: Float[Array, ""]) -> Quadric:
         # With the fraction cleared, a pole or a zero on the circle is harmless.
         weight = self._system(gp)
         scale = jnp.max(abs(jnp.stack(weight.fraction(on_circle(1.0)))))

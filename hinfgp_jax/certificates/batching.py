@@ -7,25 +7,38 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.validation import checked_count, require_float64
 
 
 def batch_map(
-    function: Callable[..., Any],
-    *batches: Any,
+    function: Callable[..., PyTree],
+    *batches: PyTree,
     chunk_size: int = 64,
-    devices: Sequence[Any] | None = None,
-) -> Any:
+    devices: Sequence[jax.Device] | None = None,
+) -> PyTree:
     """`jax.vmap(function)(*batches)`, computed `chunk_size` entries at a time.
 
     Args:
+        function: Takes one entry of each batch, and returns an array or a tree of arrays.
         batches: Arrays or trees of arrays, such as stacked GPs, with one leading length.
         chunk_size: Memory grows with it. A small one suits a CPU, and a large one a GPU.
         devices: Devices to share the batch, such as `jax.devices()`. Under `jax.distributed`,
-            every process passes the whole batch and gets the whole result.
+            every process passes the whole batch and gets the whole result. Inside `jax.set_mesh`,
+            that mesh's devices share the batch in their place. If its axes are explicit, JAX does
+            not let `function` close over arrays made inside it: make them before, or pass them in
+            `batches`.
+
+    Returns:
+        The results of `function`, stacked along a new first axis.
+
+    Example:
+        >>> import hinfgp_jax as hgp, numpy as np
+        >>> hgp.batch_map(lambda x: x**2, np.arange(3.0), chunk_size=2).tolist()
+        [0.0, 1.0, 4.0]
     """
     require_float64()
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
@@ -36,18 +49,28 @@ def batch_map(
     if devices is not None and not len(devices):
         raise ValueError("devices is empty")
     ((length,),) = lengths
-    shares = 1 if devices is None else len(devices)
+    users_mesh = jax.sharding.get_abstract_mesh()
+    mesh: Mesh | AbstractMesh | None = None
+    if devices is not None:
+        # A program has one set of devices, and a mesh that the user has set has chosen it.
+        mesh = Mesh(np.array(devices), ("batch",)) if users_mesh.empty else users_mesh
+    if users_mesh.explicit_axes:  # along which indexing would be ambiguous
+        batches = jax.sharding.reshard(jax.tree.map(jnp.asarray, batches), PartitionSpec())
+    shares = 1 if mesh is None else mesh.size
     chunk_size = min(checked_count("chunk_size", chunk_size), math.ceil(length / shares))
     chunks = shares * math.ceil(length / (shares * chunk_size))
     # The last entry pads the last chunk, so that all chunks compile as one.
     index = np.minimum(np.arange(chunks * chunk_size), length - 1).reshape(chunks, chunk_size)
     chunked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], batches)
-    if devices is None:
+    if mesh is None:
         results = _map_chunks(function, chunked)
-    else:
-        mesh = Mesh(np.array(devices), ("batch",))
+    elif isinstance(mesh, Mesh):
         chunked = jax.device_put(_on_host(chunked), NamedSharding(mesh, PartitionSpec("batch")))
         results = _on_host(_map_sharded(function, chunked, mesh))
+    else:
+        if mesh.explicit_axes:
+            chunked = jax.sharding.reshard(chunked, PartitionSpec(mesh.explicit_axes))
+        results = _map_sharded(function, chunked, mesh)
     return jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *leaf.shape[2:]))[:length], results)
 
 
@@ -57,13 +80,13 @@ def _map_chunks(function: Callable[..., Any], chunked: Any) -> Any:
 
 
 @jit
-def _map_sharded(function: Callable[..., Any], chunked: Any, mesh: Mesh) -> Any:
+def _map_sharded(function: Callable[..., Any], chunked: Any, mesh: Mesh | AbstractMesh) -> Any:
     """Each device runs its own loops, so none waits for another's hardest case until the end."""
 
     def share(chunks: Any) -> Any:
-        return jax.lax.all_gather(_map_chunks(function, chunks), "batch", tiled=True)
+        return jax.lax.all_gather(_map_chunks(function, chunks), mesh.axis_names, tiled=True)
 
-    split, whole = PartitionSpec("batch"), PartitionSpec()
+    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     return jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False)(
         chunked
     )

@@ -22,13 +22,21 @@ def _is_scipys(value: Any) -> bool:
     return is_instance(value, "scipy.signal", "lti", "dlti")
 
 
+def has_open_dt(system: Any) -> bool:
+    """Both libraries write `dt=True` for any period. In python-control, `None` is any time base."""
+    return system.dt is True or (system.dt is None and not _is_scipys(system))
+
+
 def foreign_dt(system: Any, partner: float | None) -> float:
-    """Both libraries let a system leave its period open, to take its partner's."""
-    if system.dt is True:
-        return partner or 1.0
-    if system.dt is None and not _is_scipys(system):
-        return 1.0 if partner is None else partner
-    return system.dt or 0.0
+    """The system's own period, or its partner's if it leaves it open."""
+    if not has_open_dt(system):
+        return system.dt or 0.0
+    return open_dt(system.dt is True, partner)
+
+
+def open_dt(is_sampled: bool, partner: float | None) -> float:
+    """The partner's period. It is 1 without a partner, or if a sampled system meets one in `s`."""
+    return 1.0 if partner is None or (is_sampled and not partner) else partner
 
 
 def foreign_fraction(system: Any, dt: float, name: str) -> Fraction:

@@ -1,7 +1,7 @@
 """Rational systems, and their images outside the unit disk."""
 
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,14 @@ from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax._core.validation import checked, checked_scalar, is_traced
 from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
-from hinfgp_jax.systems.conversions import foreign_dt, foreign_fraction, is_foreign
+from hinfgp_jax.systems.blocks import AbstractBlock, with_dt
+from hinfgp_jax.systems.conversions import (
+    foreign_dt,
+    foreign_fraction,
+    has_open_dt,
+    is_foreign,
+    open_dt,
+)
 from hinfgp_jax.systems.roots import enclose_roots
 from hinfgp_jax.systems.timebase import (
     bilinear,
@@ -22,60 +29,102 @@ from hinfgp_jax.systems.timebase import (
     on_circle,
     require_same_dt,
 )
+from hinfgp_jax.systems.types import Complexes, Reals, SystemLike
+
+if TYPE_CHECKING:
+    import control
+    import scipy.signal
 
 
 class LTI(eqx.Module):
     """A differentiable rational system `num / den`.
 
-    Args:
-        num, den: Real coefficients in descending powers of `z`, or of `s` when `dt=0`.
-        dt: The sampling period, or 0 for continuous time.
-
     `*`, `+` and `-` connect systems. No factor is ever cancelled, so an unstable pole stays
     visible behind a zero.
+
+    Args:
+        num: The numerator's real coefficients, in descending powers of `z`, or of `s` when `dt=0`.
+        den: The denominator's, likewise.
+        dt: The sampling period in seconds, or 0 for continuous time.
+
+    Example:
+        >>> import hinfgp_jax as hgp
+        >>> lag = hgp.LTI([1], [1, 1], dt=0)
+        >>> (3 * lag).feedback()
+        LTI([3.], [1., 4.], dt=0 (continuous time))
     """
 
     num: Float[Array, " zeros+1"]
     den: Float[Array, " poles+1"]
     dt: float = eqx.field(static=True)
 
-    def __init__(self, num: Any, den: Any, dt: float = 1.0) -> None:
+    def __init__(self, num: Reals, den: Reals, dt: float = 1.0) -> None:
         self.dt = checked_dt(dt)
         self.num, self.den = _coefficients("num", num), _coefficients("den", den)
         if not is_traced(self.den) and not np.asarray(self.den).any():
             raise ValueError("den must not be zero")
 
-    def __call__(self, point: ArrayLike) -> Complex[Array, "*shape"]:
-        """The value at `z`, or at `s` in continuous time."""
+    def __call__(self, point: Complexes) -> Complex[Array, "*shape"]:
+        """The transfer function's value.
+
+        Args:
+            point: Values of `z`, or of `s` in continuous time.
+
+        Returns:
+            Complex values, shaped like `point`.
+        """
         point = jnp.asarray(point, complex)
         return jnp.polyval(self.num, point) / jnp.polyval(self.den, point)
 
-    def response(self, omega: Any) -> Complex[Array, "*shape"]:
+    def response(self, omega: Reals) -> Complex[Array, "*shape"]:
+        """The frequency response.
+
+        Args:
+            omega: Frequencies in rad/s, up to the Nyquist frequency.
+
+        Returns:
+            Complex values, shaped like `omega`.
+        """
         omega = checked_omega(omega, self.dt)
         return self(on_circle(omega * self.dt) if self.dt else 1j * omega)
 
     def poles(self) -> Poles:
-        """The roots of `den`. They carry no gradient."""
+        """The roots of `den`.
+
+        Returns:
+            Values of `z`, or of `s` in continuous time. They carry no gradient.
+        """
         return enclose_roots(self.den)[0]
 
     def is_stable(self) -> Bool[Array, ""]:
-        """Whether every pole is stable beyond rounding error."""
+        """Whether every pole is stable beyond rounding error.
+
+        Returns:
+            False also for a pole that rounding could move across the boundary.
+        """
         poles, radii = enclose_roots(self.den)
         return jnp.all(abs(poles) + radii < 1 if self.dt else poles.real + radii < 0)
 
-    def feedback(self, other: Any = 1.0) -> "LTI":
-        """The negative-feedback loop `self / (1 + self * other)`."""
+    def feedback(self, other: SystemLike = 1.0) -> "LTI":
+        """Closes a negative-feedback loop.
+
+        Args:
+            other: The system in the feedback path.
+
+        Returns:
+            `self / (1 + self * other)`.
+        """
         other = as_lti(other, self.dt, "other")
         loop = self * other
         return LTI(jnp.convolve(self.num, other.den), jnp.polyadd(loop.den, loop.num), self.dt)
 
-    def __mul__(self, other: Any) -> "LTI":
+    def __mul__(self, other: SystemLike) -> "LTI":
         if not _is_lti_like(other):
             return NotImplemented
         other = as_lti(other, self.dt, "the other factor")
         return LTI(jnp.convolve(self.num, other.num), jnp.convolve(self.den, other.den), self.dt)
 
-    def __add__(self, other: Any) -> "LTI":
+    def __add__(self, other: SystemLike) -> "LTI":
         if not _is_lti_like(other):
             return NotImplemented
         other = as_lti(other, self.dt, "the other term")
@@ -88,19 +137,27 @@ class LTI(eqx.Module):
     def __neg__(self) -> "LTI":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "LTI":
+    def __sub__(self, other: SystemLike) -> "LTI":
         return -(-self + other)
 
-    def __rsub__(self, other: Any) -> "LTI":
+    def __rsub__(self, other: SystemLike) -> "LTI":
         return -self + other
 
-    def to_control(self) -> Any:
-        """The same system as a python-control `TransferFunction`."""
+    def to_control(self) -> "control.TransferFunction":
+        """Converts to python-control, which the extra `control` installs.
+
+        Returns:
+            The same fraction, with the same time base.
+        """
         control = import_optional("control", "control")
         return control.tf(np.asarray(self.num), np.asarray(self.den), self.dt)
 
-    def to_scipy(self) -> Any:
-        """The same system as a `scipy.signal.TransferFunction`."""
+    def to_scipy(self) -> "scipy.signal.TransferFunction":
+        """Converts to SciPy.
+
+        Returns:
+            The same fraction, with the same time base.
+        """
         import scipy.signal
 
         system = scipy.signal.TransferFunction(1.0, 1.0, **({"dt": self.dt} if self.dt else {}))
@@ -116,6 +173,20 @@ class LTI(eqx.Module):
             for x in (self.num, self.den)
         )
         return f"LTI({num}, {den}, {describe_dt(self.dt)})"
+
+
+class OpenSystem(AbstractBlock):
+    """A python-control or SciPy system that takes the time base of the partner that it meets.
+
+    With `is_sampled` it takes any period, but not continuous time.
+    """
+
+    num: Float[Array, " zeros+1"]
+    den: Float[Array, " poles+1"]
+    is_sampled: bool = eqx.field(static=True)
+
+    def to_lti(self) -> LTI:
+        return LTI(self.num, self.den, open_dt(self.is_sampled, self.dt))
 
 
 class Rational(AbstractSystem):
@@ -166,10 +237,13 @@ def stable_system(system: Any, dt: float | None, omega_ref: ArrayLike, name: str
 def as_lti(system: Any, dt: float | None, name: str) -> LTI:
     """A number, an `LTI`, an object with `to_lti()`, or a python-control or SciPy system.
 
-    It must have the time base `dt`, unless that is `None`.
+    It takes the time base `dt` if its own is open, and must otherwise have it. With `None`, any
+    time base will do.
     """
     if _is_number(system):
         return LTI([checked_scalar(name, system)], [1.0], 1.0 if dt is None else dt)
+    if dt is not None and isinstance(system, eqx.Module):
+        system = with_dt(system, dt)
     if hasattr(system, "to_lti"):
         system = system.to_lti()
     elif is_foreign(system):
@@ -184,6 +258,14 @@ def as_lti(system: Any, dt: float | None, name: str) -> LTI:
     if dt is not None:
         require_same_dt(**{name: system.dt, "the system it is combined with": dt})
     return system
+
+
+def left_open(system: Any, name: str) -> LTI | OpenSystem:
+    """As `as_lti`, for a system whose partner is not known yet."""
+    lti = as_lti(system, None, name)
+    if is_foreign(system) and has_open_dt(system):
+        return OpenSystem(dt=None, num=lti.num, den=lti.den, is_sampled=system.dt is True)
+    return lti
 
 
 def _is_number(value: Any) -> bool:

@@ -48,12 +48,35 @@ def test_chunks_over_models_and_levels():
         hgp.batch_map(hgp.excursion_bound, models, np.ones(3))
 
 
-def run(*argument_lists):
+IN_A_MESH = f"""
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+import hinfgp_jax as hgp
+
+def squares(x):
+    return hgp.batch_map(lambda each: each**2, x, chunk_size=3, devices=jax.devices())
+
+for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+    with jax.set_mesh(jax.make_mesh((2,), ("x",), (kind,))):
+        x = jax.device_put(np.arange(8.0), jax.P("x"))
+        for result in (squares(x), jax.jit(squares)(x), hgp.batch_map(lambda each: each**2, x)):
+            np.testing.assert_array_equal(result + x, np.arange(8) * np.arange(1, 9))
+gp = hgp.GP(hgp.kernels.Geometric(0.5))
+with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+    job = lambda gamma: hgp.excursion_bound(gp, gamma)
+    bounds = hgp.batch_map(job, np.array({GAMMAS}), devices=jax.devices())
+np.testing.assert_allclose(bounds.expected_crossings, {CROSSINGS}, rtol=1e-5)
+print("all agree")
+"""
+
+
+def run(*argument_lists, program=PROGRAM):
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     processes = [
         subprocess.Popen(
-            [sys.executable, "-c", PROGRAM, *arguments],
+            [sys.executable, "-c", program, *arguments],
             stdout=subprocess.PIPE,
             text=True,
             env=environment | {"JAX_PLATFORMS": "cpu"},
@@ -69,6 +92,11 @@ def run(*argument_lists):
 
 def test_two_virtual_devices():
     assert "computed on [0, 1]" in run([])[0]
+
+
+@pytest.mark.long
+def test_inside_a_users_mesh():
+    assert "all agree" in run([], program=IN_A_MESH)[0]
 
 
 @pytest.mark.long
