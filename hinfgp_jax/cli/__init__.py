@@ -19,11 +19,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     escape_unprintable_output()
     args = parse(argv)
     try:
-        configure_jax(own_process=argv is None)
+        if args.command != "inspect":
+            configure_jax(own_process=argv is None)
         command = importlib.import_module(f"hinfgp_jax.cli.{args.command}")
         with collected_notes() as notes:
             report = command.run(args)
-        if "files" in args:
+        if "files" in args and args.command != "inspect":
             report = report.with_notes(notes)
         print(report.as_json() if args.json else report.as_text(), flush=True)
     except BrokenPipeError:
@@ -37,4 +38,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(f"hinfgp {args.command}: interrupted", file=sys.stderr)
         return _INTERRUPTED
+    if report.is_mistake:
+        return _MISTAKE
     return _NOT_CERTIFIED if report.certified is False else 0

@@ -28,6 +28,7 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "period": {"type": int, "help": "samples per period of a periodic record"},
     "axes": {"help": "the arrays' axes in order, from samples,channels,realisations,periods"},
     "entry": {"help": "one of several tables, sheets, responses or S-parameters, as in 2 or S21"},
+    "rows": {"help": "the first and last sample or frequency to keep, as in 1:2000 or 501:"},
     "decimal": {"help": "the decimal mark, a point or a comma"},
     "at_rest": {
         "action": argparse.BooleanOptionalAction,
@@ -54,6 +55,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"hinfgp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_flags, summary in [
+        ("inspect", _inspect, "show what a measurement file holds, and the options that read it"),
         ("identify", _identify, "fit a model to a measurement file, and bound its gain and error"),
         ("certify", _certify, "bound a saved model's gain, or the risk of a controller on it"),
         ("tune", _tune, "find a controller that is certified on a saved model"),
@@ -62,13 +64,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         description = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(name, help=summary, description=description, **style)
         add_flags(command)
-        command.add_argument(
-            "--risk",
-            type=_risk,
-            default=0.01,
-            metavar="R",
-            help="the probability with which a claim may fail (default: 0.01)",
-        )
+        if name != "inspect":
+            command.add_argument(
+                "--risk",
+                type=_risk,
+                default=0.01,
+                metavar="R",
+                help="the probability with which a claim may fail (default: 0.01)",
+            )
         command.add_argument("--json", action="store_true", help="print JSON and nothing else")
     return parser.parse_args(argv)
 
@@ -94,6 +97,14 @@ def _identify(command: argparse.ArgumentParser) -> None:
         "--controller",
         metavar="JSON",
         help="the one that was running, u = K (r - y): a file from tune, or with num, den and dt",
+    )
+    _read_options(command)
+
+
+def _inspect(command: argparse.ArgumentParser) -> None:
+    command.epilog = "exit status: 0 read, or in need of an option; 2 a mistake in the file."
+    command.add_argument(
+        "files", nargs="+", metavar="FILE", help="a sweep or a record, and any other parts of it"
     )
     _read_options(command)
 

@@ -16,6 +16,8 @@ class Report:
     """`None` if there was nothing to certify."""
     facts: dict[str, Any]
     sections: list[str]
+    is_mistake: bool = False
+    """Whether it describes a mistake in a file."""
 
     def with_notes(self, notes: list[str]) -> "Report":
         """With what the reader did to the file, ahead of all that rests on it."""
@@ -38,8 +40,8 @@ def table(rows: dict[str, Any]) -> str:
     return "\n".join(f"{name:<{_LABEL_WIDTH - 1}} {value}" for name, value in rows.items() if value)
 
 
-def paragraph(text: str) -> str:
-    return textwrap.fill(text, _PAGE_WIDTH)
+def paragraph(text: str, indent: int = 0) -> str:
+    return textwrap.indent(textwrap.fill(text, _PAGE_WIDTH - indent), " " * indent)
 
 
 def upper(value: float, digits: int = 4) -> str:

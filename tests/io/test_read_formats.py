@@ -113,7 +113,6 @@ def test_ltspice_cartesian_and_transient():
         ("a.uff", uff_function(4, RESPONSE, count=9), {}, "should have 9 points"),
         ("a.uff", uff_function(4, RESPONSE, count=3), {}, "should have 3 points"),
         ("a.uff", uff_function(4, RESPONSE) + uff_function(6, HERTZ)[:-20], {}, "truncated"),
-        ("a.uff", uff_function(4, RESPONSE).replace("-1\n", "-1 \n"), {}, "stray spaces"),
         ("a.uff", 2 * uff_function(4, RESPONSE), {}, "give entry"),
         ("a.uff", uff_function(4, HERTZ), {}, "no phase"),
         ("a.uff", uff_function(6, HERTZ), {}, "coherence only"),

@@ -1,5 +1,6 @@
 """From measurement files to NumPy arrays, without JAX.
 
-`files` sends each file to its format's reader, which returns `Column`s. `roles` and `units` work
-out what the columns mean, and `sweeps` and `records` assemble them.
+`files` sends each file to its format's reader, which returns `Table`s of `Column`s. `headings`,
+`units` and `selection` say what the columns mean, `sweeps` and `records` assemble them, and
+`measurement` runs these steps.
 """

@@ -1,17 +1,11 @@
-"""What every reader returns, and the refusals that readers share."""
+"""What every reader returns."""
 
-import zipfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Num
-
-T = TypeVar("T")
-MAX_BYTES = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +17,14 @@ class Column:
         role: What the format says the column is, whatever its name.
         unit: The unit that the format gives it, whatever its name.
         lines: The line of the file that each value is on.
-        fault: Why the column cannot be used. A fault in an unused column is harmless.
+        fault: Says why the value at an index is NaN. A fault in an unused column is harmless.
+        label: A second name, such as a struct's field without the struct.
+        dt: The sampling period in seconds, if a header states it.
+        start: When the first sample was taken, in seconds, if a header states it.
+        is_clock: Whether it was written as dates or clock times.
+        file: Where it comes from.
+        number: Its place among the columns of all the files, from 1.
+        skipped: How many rows before its first one were left out.
     """
 
     name: str
@@ -31,14 +32,35 @@ class Column:
     role: str | None = None
     unit: str | None = None
     lines: Sequence[int] | None = None
-    fault: str | None = None
+    fault: Callable[[int], str] | None = None
+    label: str = ""
+    dt: float | None = None
+    start: float | None = None
+    is_clock: bool = False
+    file: Path | None = None
+    number: int = 0
+    skipped: int = 0
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether it is a stored setting, and not a table's column with one row."""
+        return self.values.size == 1 and not self.lines and not self.role
+
+    @property
+    def is_matlabs(self) -> bool:
+        return self.file is not None and self.file.suffix.lower() == ".mat"
+
+    @property
+    def has_numbers(self) -> bool:
+        return not self.is_scalar and not np.isnan(self.values).all()
 
     def place(self, index: int) -> str:
+        index += self.skipped
         return f"line {self.lines[index]}" if self.lines else f"index {index}"
 
     def numbers(self, *, real: bool = True) -> Num[np.ndarray, "..."]:
-        if self.fault:
-            raise ValueError(self.fault)
+        if self.fault and (bad := np.isnan(self.values)).any():
+            raise ValueError(self.fault(self.skipped + int(bad.argmax())))
         if real and np.iscomplex(self.values).any():
             raise ValueError(f"{self} must be real, but holds complex numbers")
         values = np.atleast_1d(self.values.real.astype(float) if real else self.values + 0j)
@@ -51,58 +73,31 @@ class Column:
             value = np.atleast_1d(self.values)[first]
             raise ValueError(f"{self.place(first[0])}: {self} {requirement}, got {value:g}")
 
+    def negated(self) -> "Column":
+        return replace(self, values=0.0 - self.values)
+
+    def within(self, rows: slice | None, axis: int = 0) -> "Column":
+        if rows is None or self.values.ndim == 0:
+            return self
+        length = self.values.shape[axis]
+        if max(rows.start + 1, rows.stop or 0) > length:
+            raise ValueError(f"rows reaches past the end of {self}, which has {length}")
+        return replace(
+            self, values=self.values[(slice(None),) * axis + (rows,)], skipped=rows.start
+        )
+
     def __str__(self) -> str:
-        return f"column {self.name!r}" if self.name else "a column"
+        return f"column {self.name!r}" if self.name else f"column {self.number}"
 
 
-def require_size(size: int, what: str = "the file") -> None:
-    if size > MAX_BYTES:
-        raise ValueError(f"{what} takes {size / 1e6:.0f} MB; the limit is {MAX_BYTES / 1e6:.0f} MB")
+@dataclass(frozen=True)
+class Table:
+    """Columns that belong together, with notes on what was done to get them.
 
+    `fault` is raised if this is the table that is read.
+    """
 
-def require_unzipped_size(path: Path, kind: str) -> None:
-    with parsing(kind), zipfile.ZipFile(path) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    require_size(size, "unpacked, the file")
-
-
-def listing(names: Sequence[str], most: int = 24) -> str:
-    shown = ", ".join(f"{n}: {name!r}" for n, name in enumerate(names[:most], 1))
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
-def position(names: Sequence[str], wanted: str) -> int | None:
-    """The index that `wanted` means: a number from 1, or a name in any case if only one fits."""
-    if wanted.isdecimal():
-        return int(wanted) - 1 if 1 <= int(wanted) <= len(names) else None
-    for fold in (str, str.casefold):
-        matches = [n for n, name in enumerate(names) if fold(name) == fold(wanted)]
-        if len(matches) == 1:
-            return matches[0]
-    return None
-
-
-def choose(kind: str, entries: Sequence[tuple[str, T]], entry: str | None) -> T:
-    """The one of a file's named `entries` that the option `entry` picks."""
-    names = [name for name, _ in entries]
-    if not names:
-        raise ValueError(f"the file holds no {kind}")
-    index = position(names, entry) if entry else 0 if len(names) == 1 else None
-    if index is None:
-        raise ValueError(f"give entry, the number or name of one {kind}: {listing(names)}")
-    return entries[index][1]
-
-
-def refuse_options(subject: str, **options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(f"{name} does not apply to {subject}")
-
-
-@contextmanager
-def parsing(kind: str) -> Iterator[None]:
-    """Other libraries' parsers raise anything at all on a damaged file."""
-    try:
-        yield
-    except Exception as error:
-        raise ValueError(f"damaged, or not {kind} ({error})") from error
+    columns: list[Column]
+    name: str = ""
+    notes: list[str] = field(default_factory=list)
+    fault: ValueError | None = None

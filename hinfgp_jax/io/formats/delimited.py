@@ -3,50 +3,69 @@
 import csv
 import re
 
-from hinfgp_jax.io.formats.column import Column, parsing
-from hinfgp_jax.io.formats.numerals import is_numeral
-from hinfgp_jax.io.formats.table import Row, read_table
+from hinfgp_jax.io.formats.column import Table
+from hinfgp_jax.io.formats.layout import Row, is_value
+from hinfgp_jax.io.formats.refusals import parsing
+from hinfgp_jax.io.formats.stamps import CLOCK, DATE
+from hinfgp_jax.io.formats.table import read_tables
 
 _SPACES = " "
-_COMMENT = re.compile(r"\s*(?:[#%!]+(?:\s|$)|//)")
-# A bracketed unit belongs to the name before it.
-_WORD = re.compile(r'"[^"]*"|\S+(?: +[(\[][^)\]]*[)\]])?')
+# A star or a semicolon before a number may flag a row, or end an empty cell. A lone # between
+# tabs is the unit of a counter.
+_COMMENT = re.compile(r"(?!\t#\t)\s*(?:[#%!]+(?:\s|$)|//|\*+(?![*\s]*[-+.\d])|;\s+(?![-+.\d]|.*;))")
+# A bracketed unit belongs to the name before it, and a clock time to its date.
+_WORD = re.compile(
+    rf'"[^"]*"|(?:(?:{DATE}) +)?{CLOCK}(?!\S)|date +time(?!\S)|\S+(?: +[(\[][^)\]]*[)\]])?', re.I
+)
+_SAMPLED_LINES = 40
 
 
-def read_delimited(lines: list[str], decimal: str | None) -> list[Column]:
+def read_delimited(lines: list[str], decimal: str | None) -> list[Table]:
     numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
-    sample = [line for _, line in numbered if not _COMMENT.match(line)][-20:]
-    delimiter = _delimiter(sample)
-    width = len(_split(sample[-1], delimiter)) if sample else 0
-    rows = []
-    for number, line in numbered:
+    content = [line for _, line in numbered if not _COMMENT.match(line)]
+    delimiter = _delimiter(content[:: -(len(content) // _SAMPLED_LINES or 1)], decimal)
+    rows, width = [], 0
+    for number, line in reversed(numbered):  # a header is split to fit the table below it
         comment = _COMMENT.match(line)
         text = line[comment.end() :] if comment else line
-        cells = _split(text, delimiter)
-        if delimiter == _SPACES and len(cells) != width and not any(map(is_numeral, cells)):
-            # Names with spaces in them count only if wider gaps set them apart.
-            names = re.split(r"\s{2,}|\t", text.strip())
-            cells = names if len(names) == width else [text.strip()]
-        rows.append(Row(number, cells, comment is not None))
-    return read_table(rows, decimal, doubt_points=delimiter == ";")
+        row = Row(number, _split(text, delimiter), comment is not None)
+        if not row.values and row.width != width:
+            row = Row(number, _names(text, row, delimiter, width), row.is_comment)
+        elif is_value(row.first) and not row.is_comment:
+            width = row.width
+        rows.append(row)
+    return read_tables(rows[::-1], decimal, doubt_points=delimiter == ";")
 
 
-def _delimiter(lines: list[str]) -> str:
-    def numerals(delimiter: str) -> list[list[bool]]:
-        return [[is_numeral(cell) for cell in _split(line, delimiter) if cell] for line in lines]
+def _names(text: str, row: Row, delimiter: str, width: int) -> list[str]:
+    """Names with spaces in them count only if wider gaps set them apart."""
+    splits = [re.split(r"\s{2,}|\t", text.strip())] if delimiter == _SPACES else []
+    if row.is_comment and re.search(r"[(\[]", text):  # it may not use the table's delimiter
+        splits += [_split(text, other) for other in (",", _SPACES)]
+    fallback = [text.strip()] if delimiter == _SPACES else row.cells
+    return next((names for names in splits if len(names) == width), fallback)
 
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
     def share(delimiter: str) -> float:
-        return sum(sum(row) / len(row) for row in numerals(delimiter) if sum(row) > 1)
+        rows = [[is_value(cell) for cell in _split(line, delimiter) if cell] for line in lines]
+        return sum(sum(row) / len(row) for row in rows if sum(row) > 1)
 
+    shares = {delimiter: share(delimiter) for delimiter in ("\t", ";", "|", ",", _SPACES)}
+    # Commas and spaces also occur inside cells, so the others come first.
     for delimiter in "\t;|":
-        if share(delimiter):
+        if shares[delimiter] > max(shares.values()) / 4:
             return delimiter
-    return max(",", _SPACES, key=share)
+    if decimal == "," and not shares[_SPACES] and all(line.count(",") < 2 for line in lines):
+        return ";"  # one column
+    if not any(shares.values()):  # at most one column has numbers
+        return max(",\t;", key=lambda d: sum(any(map(is_value, _split(x, d))) for x in lines))
+    return max(",", _SPACES, key=shares.__getitem__)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == _SPACES:
-        return [word.strip('"') for word in _WORD.findall(line)]
+        return [word.strip('"') if word[0] == '"' else word for word in _WORD.findall(line)]
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
     with parsing("a delimited table"):

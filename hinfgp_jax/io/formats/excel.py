@@ -1,37 +1,68 @@
-"""One sheet of an xlsx workbook."""
+"""The tables in an xlsx workbook."""
 
+import datetime
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hinfgp_jax._core.optional import import_optional
-from hinfgp_jax.io.formats.column import Column, choose, parsing, require_unzipped_size
-from hinfgp_jax.io.formats.table import Row, read_table
+from hinfgp_jax.io.formats.column import Table
+from hinfgp_jax.io.formats.layout import UNSAVED_FORMULA, Row
+from hinfgp_jax.io.formats.refusals import parsing, require_unzipped_size
+from hinfgp_jax.io.formats.table import read_tables
 from hinfgp_jax.io.formats.text import plain
 
 _KIND = "an xlsx workbook"
 
 
-def read_excel(path: Path, entry: str | None, decimal: str | None) -> list[Column]:
+def read_excel(path: Path, decimal: str | None) -> list[Table]:
     openpyxl = import_optional("openpyxl", "excel")
     require_unzipped_size(path, _KIND)
-    with parsing(_KIND), closing(openpyxl.load_workbook(path, True, data_only=True)) as book:
-        sheets = [(sheet.title, _rows(sheet, decimal or ".")) for sheet in book.worksheets]
-    tables = [(title, rows) for title, rows in sheets if any(row.numerals for row in rows)]
-    return read_table(choose("sheet of numbers", tables, entry), decimal)
+    with (
+        parsing(_KIND),
+        closing(openpyxl.load_workbook(path, True, data_only=True)) as values,
+        closing(openpyxl.load_workbook(path, True)) as formulas,
+    ):
+        pairs = zip(values.worksheets, formulas.worksheets, strict=True)
+        sheets = [(pair[0].title, _rows(*pair, decimal or ".")) for pair in pairs]
+    tables = []
+    for title, rows in sheets:
+        if any(row.values for row in rows):
+            found = _tables(rows, decimal)
+            names = [title] if len(found) == 1 else [f"{title}: {table.name}" for table in found]
+            tables += [replace(table, name=name) for table, name in zip(found, names, strict=True)]
+    if not tables:
+        raise ValueError("the file holds no sheet of numbers")
+    return tables
 
 
-def _rows(sheet: Any, decimal: str) -> list[Row]:
-    sheet.reset_dimensions()  # some writers state a wrong size, which would cut the table short
+def _tables(rows: list[Row], decimal: str | None) -> list[Table]:
+    """A sheet that cannot be read must not stand in the way of the others."""
+    try:
+        return read_tables(rows, decimal)
+    except ValueError as error:
+        return [Table([], fault=error)]
+
+
+def _rows(values: Any, formulas: Any, decimal: str) -> list[Row]:
+    for sheet in (values, formulas):
+        sheet.reset_dimensions()  # some writers state a wrong size, which would cut the table short
     rows = [
-        Row(n, [_text(cell, decimal) for cell in cells]) for n, cells in enumerate(sheet.values, 1)
+        [_text(*cell, decimal) for cell in zip(*cells, strict=True)]
+        for cells in zip(values.rows, formulas.rows, strict=True)
     ]
-    rows = [row for row in rows if any(row.cells)]
-    width = max((row.width for row in rows), default=0)
-    return [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows]
+    width = max(map(len, rows), default=0)
+    return [Row(n, cells + [""] * (width - len(cells))) for n, cells in enumerate(rows, 1) if cells]
 
 
-def _text(cell: Any, decimal: str) -> str:
-    if isinstance(cell, float):
-        return repr(cell).replace(".", decimal)
-    return "" if cell is None else plain(str(cell)).strip()
+def _text(cell: Any, formula: Any, decimal: str) -> str:
+    value = cell.value
+    if value is None:  # a formula whose saved result is empty text has the type "str"
+        return UNSAVED_FORMULA if formula.data_type == "f" and cell.data_type != "str" else ""
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal)
+    return plain(str(value)).strip()

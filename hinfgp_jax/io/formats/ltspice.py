@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from hinfgp_jax.io.formats.column import Column, choose
+from hinfgp_jax.io.formats.column import Column
+from hinfgp_jax.io.formats.refusals import choose
 
 _NUMBER = r"([+-]?\d\.\d+e[+-]\d+)"
 _POLAR = re.compile(rf"\({_NUMBER}dB,{_NUMBER}[^\w()]*ø?\)", re.IGNORECASE)

@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Callable, Iterable
 
+from hinfgp_jax.io.formats.refusals import MissingOption
+
 _EXPONENT = r"(?:[ed][+-]?\d+)?"
 _NUMERAL = re.compile(rf"[+-]?(?:[.,]?\d(?:[\d.,']*\d)?\.?{_EXPONENT}|nan|inf)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -26,8 +28,15 @@ def decimal_mark(cells: Iterable[tuple[int, str]], doubt_points: bool) -> str:
         if doubtful is None and (marks[0] == "," or doubt_points):
             doubtful = f"line {line}: the mark in {cell!r} may be decimal or separate thousands"
     if doubtful:
-        raise ValueError(f'{doubtful}; give decimal="." or decimal=","')
+        answers = [{"decimal": "."}, {"decimal": ","}]
+        raise MissingOption(f'{doubtful}; give decimal="." or decimal=","', answers)
     return "."
+
+
+def own_mark(cell: str) -> str | None:
+    """The decimal mark of one number, if it shows. A header may differ from its table."""
+    marks = re.findall("[.,]", cell)
+    return marks[0] if len(marks) == 1 and not _MAYBE_THOUSANDS.fullmatch(cell) else None
 
 
 def number_parser(decimal: str, thousands: bool) -> Callable[[str], float]:

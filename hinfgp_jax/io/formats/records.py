@@ -1,75 +1,152 @@
 """Columns with roles to the arrays of time records."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from hinfgp_jax.io.formats.column import Column
-from hinfgp_jax.io.formats.roles import Roles
-from hinfgp_jax.io.formats.sampling import sampling_period
-from hinfgp_jax.io.formats.units import given_units
+from hinfgp_jax.io.formats.headings import SIGNALS
+from hinfgp_jax.io.formats.options import AXES, Options
+from hinfgp_jax.io.formats.refusals import MissingOption, refuse_options
+from hinfgp_jax.io.formats.sampling import sampling
+from hinfgp_jax.io.formats.selection import Roles
 
-_AXES = ["realisations", "periods", "samples", "channels"]
 
-
-class Records(NamedTuple):
-    u: Float[np.ndarray, "realisations samples *inputs"]
-    y: Float[np.ndarray, "realisations samples *outputs"]
-    reference: Float[np.ndarray, "realisations samples *outputs"] | None
+class Record(NamedTuple):
+    u: Float[np.ndarray, "samples *inputs"]
+    y: Float[np.ndarray, "samples *outputs"]
+    reference: Float[np.ndarray, "samples *outputs"] | None
     dt: float
     period: int | None
-    is_batch: bool
 
 
 def assemble_records(
-    roles: Roles, table: list[Column], units: Sequence[str], axes: Sequence[str], dt: float | None
-) -> Records:
-    axes = [axis.replace("realizations", "realisations") for axis in axes]
-    if axes and ("samples" not in axes or len(set(axes) & set(_AXES)) != len(axes)):
-        raise ValueError(f"axes must be samples and any others of {', '.join(_AXES)}, each once")
+    table: list[Column], roles: Roles, options: Options, notes: list[str]
+) -> list[Record]:
+    """One record for each realisation."""
+    if "periods" in options.axes:
+        refuse_options("arrays with a periods axis", period=options.period, rows=options.rows)
+    columns = [column for role in SIGNALS for column in roles.get(role, [])]
+    (realisations, periods, samples), layouts = _layouts(columns, options.axes, notes)
     signals = {
-        role: [_on_all_axes(column, axes) for column in columns]
-        for role, columns in roles.items()
-        if role != "time"
+        role: np.concatenate([_array(layouts[c], options.rows) for c in roles[role]], axis=-1)
+        for role in SIGNALS
+        if role in roles
     }
-    shapes = {array.shape[:3] for arrays in signals.values() for array in arrays}
-    if len(shapes) > 1:
-        found = ", ".join(f"{c} {c.values.shape}" for role in signals for c in roles[role])
-        raise ValueError(f"the signals' lengths do not match: {found}")
-    ((realisations, periods, samples),) = shapes
-
-    time = roles["time"][0] if "time" in roles else None
-    if time and time.values.shape not in ((samples,), (periods * samples,)):
-        raise ValueError(f"{time} has shape {time.values.shape}, but there are {samples} samples")
-    dt = sampling_period(time, table, given_units(units, [*roles]), dt)
-
-    def joined(arrays: list[np.ndarray]) -> np.ndarray:
-        array = np.concatenate(arrays, axis=-1).reshape(realisations, periods * samples, -1)
-        return array[..., 0] if array.shape[-1] == 1 else array
-
-    period = samples if "periods" in axes else None
-    u, y = joined(signals["u"]), joined(signals["y"])
-    reference = joined(signals["reference"]) if "reference" in signals else None
-    if reference is not None and reference.shape != y.shape:
+    if "reference" in signals and signals["reference"].shape != signals["y"].shape:
         raise ValueError("columns must give one reference for each output y, in the same order")
-    return Records(u, y, reference, dt, period, "realisations" in axes)
 
+    time = (
+        _time(roles["time"][0], periods, samples, options.rows, notes) if "time" in roles else None
+    )
+    starts_twice = all(len(x) > 1 and np.array_equal(x[0], x[1]) for x in signals.values())
+    dt, grid = sampling(time, columns, table, options, starts_twice, notes)
+    if grid.times is not None and time and (periods > 1 or len(time.values) != len(signals["u"])):
+        raise ValueError(f"uneven time steps: {time} must be even to serve these arrays")
+    for role, array in signals.items():
+        array = grid.interpolated(array) if role == "y" else grid.held(array)
+        signals[role] = array[..., 0] if array.shape[-1] == 1 else array
 
-def _on_all_axes(
-    column: Column, axes: list[str]
-) -> Float[np.ndarray, "realisations periods samples channels"]:
-    values = column.numbers()
-    if not axes and (values.ndim == 1 or (values.ndim == 2 and len(values) > values.shape[1])):
-        axes = ["samples", "channels"][: values.ndim]
-    if values.ndim == len(axes) - 1:  # one channel needs no axis
-        axes = [axis for axis in axes if axis != "channels"]
-    if values.ndim != len(axes):
+    period = samples if "periods" in options.axes else options.period
+    if isinstance(period, int) and period > 0 and len(signals["u"]) % period:
         raise ValueError(
-            f"{column} has shape {values.shape}: give axes, naming each in order as one of "
-            f"{', '.join(_AXES)}"
+            f"period must divide the record's {len(signals['u'])} samples, got {period}"
         )
-    order = axes + [axis for axis in _AXES if axis not in axes]
-    padded = values.reshape(values.shape + (1,) * (len(_AXES) - values.ndim))
-    return padded.transpose([order.index(axis) for axis in _AXES])
+    u, y, reference = (signals.get(role) for role in SIGNALS)
+    assert u is not None and y is not None
+    return [
+        Record(u[:, n], y[:, n], None if reference is None else reference[:, n], dt, period)
+        for n in range(realisations)
+    ]
+
+
+class _Layout(NamedTuple):
+    """A column with its axes named."""
+
+    column: Column
+    axes: list[str]
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        """Of the axes that all signals share."""
+        named = dict(zip(self.axes, self.column.values.shape, strict=True))
+        return tuple(named.get(axis, 1) for axis in AXES if axis != "channels")
+
+
+def _layouts(
+    columns: list[Column], axes: list[str], notes: list[str]
+) -> tuple[tuple[int, ...], dict[Column, _Layout]]:
+    """The first reading of each column's axes in which all the signals match."""
+    possible = {column: _possible_layouts(column, axes) for column in columns}
+    shared = [
+        first.lengths
+        for first in possible[columns[0]]
+        if all(any(x.lengths == first.lengths for x in each) for each in possible.values())
+    ]
+    if not shared:
+        found = ", ".join(f"{column} {column.values.shape}" for column in columns)
+        raise ValueError(f"the signals' lengths do not match: {found}")
+    layouts = {
+        column: next(x for x in each if x.lengths == shared[0]) for column, each in possible.items()
+    }
+    first = columns[0]
+    if len(set(shared)) > 1 and first.is_matlabs:
+        notes.append(
+            f"the axes of {first} {first.values.shape} were read as "
+            f"{', '.join(layouts[first].axes)}. MATLAB drops a last axis of length 1: if it did "
+            "here, name only the axes that are left"
+        )
+    return shared[0], layouts
+
+
+def _possible_layouts(column: Column, axes: list[str]) -> list[_Layout]:
+    values = np.atleast_1d(column.values)
+    squeezed = np.atleast_1d(values.squeeze())
+    layouts = []
+    for array in (values, squeezed):
+        shaped, rank = replace(column, values=array), array.ndim
+        if rank == 1:
+            return [*layouts, _Layout(shaped, ["samples"])]
+        if not axes and rank == 2 and len(array) > array.shape[1]:
+            return [_Layout(shaped, ["samples", "channels"])]
+        if rank == len(axes):
+            return [*layouts, _Layout(shaped, axes)]
+        # One channel needs no axis, and MATLAB drops last axes of length 1.
+        for names in ([axis for axis in axes if axis != "channels"], axes):
+            fits = rank == len(names) or (rank < len(names) and column.is_matlabs)
+            if fits and "samples" in names[:rank]:
+                layouts.append(_Layout(shaped, names[:rank]))
+        if layouts:
+            return layouts
+    raise MissingOption(
+        f"{column} has shape {values.shape}: give axes, naming each in order as one of "
+        f"{', '.join(AXES)}",
+        [{"axes": "channels,samples"}] * (squeezed.ndim == 2 and not axes),
+    )
+
+
+def _array(
+    layout: _Layout, rows: slice | None
+) -> Float[np.ndarray, "samples realisations channels"]:
+    """With the periods joined in time."""
+    axes = layout.axes
+    values = layout.column.within(rows, axes.index("samples")).numbers()
+    order = axes + [axis for axis in AXES if axis not in axes]
+    padded = values.reshape(values.shape + (1,) * (len(AXES) - values.ndim))
+    wanted = ["periods", "samples", "realisations", "channels"]
+    array = padded.transpose([order.index(axis) for axis in wanted])
+    return array.reshape(-1, *array.shape[2:])
+
+
+def _time(time: Column, periods: int, samples: int, rows: slice | None, notes: list[str]) -> Column:
+    if time.values.shape in ((samples,), (periods * samples,)):
+        return time.within(rows)
+    # Programs often store the edges of the steps, or leave out the last one.
+    if time.values.shape in ((samples - 1,), (samples + 1,)):
+        notes.append(
+            f"{time} has {len(time.values)} values for {samples} samples: only its step was used"
+        )
+        return time
+    raise ValueError(f"{time} has shape {time.values.shape}, but there are {samples} samples")

@@ -1,80 +1,107 @@
-"""A record's sampling period, from the option `dt`, a stored rate or a time column."""
+"""A record's sampling period, from the option `dt`, a stored rate, a header or a time column."""
 
 import math
 import re
 
-import numpy as np
-from jaxtyping import Float
-
 from hinfgp_jax.io.formats.column import Column
-from hinfgp_jax.io.formats.units import SECONDS, UNITS, unit_of
+from hinfgp_jax.io.formats.grid import EVEN, Grid, even_grid
+from hinfgp_jax.io.formats.options import Options
+from hinfgp_jax.io.formats.refusals import MissingOption
+from hinfgp_jax.io.formats.signals import belongs_with
+from hinfgp_jax.io.formats.units import SECONDS, UNITS, given_units, unit_of
 
-_TOLERANCE = 0.01
 _RATE = re.compile(r"(.*[._])?(fs|sampl(e|ing)_?(rate|frequency))", re.IGNORECASE)
 _PERIOD = re.compile(r"(.*\.)?(dt|ts)", re.IGNORECASE)
+_HEADER = "the header"
 
 
-def sampling_period(
-    time: Column | None, table: list[Column], units: dict[str, str], dt: float | None
-) -> float:
-    """The most exact of the sources, which must all agree."""
-    sources = {} if dt is None else {"dt": dt}
-    for column in table:
-        if column.values.size == 1 and (value := float(column.values.real.item())) > 0:
-            if _RATE.fullmatch(column.name):
-                sources[column.name] = 1 / value
-            elif _PERIOD.fullmatch(column.name):
-                sources[f"the file's {column.name}"] = value
-    if time:
-        step = _even_step(time)
-        if unit := unit_of(time, "time", units):
-            sources[str(time)] = step * SECONDS[unit]
-        elif not sources:
-            raise ValueError(
-                f"the file gives no clear unit for time: give units ({', '.join(UNITS['time'])}) "
-                "or dt"
+def sampling(
+    time: Column | None,
+    signals: list[Column],
+    table: list[Column],
+    options: Options,
+    starts_twice: bool,
+    notes: list[str],
+) -> tuple[float, Grid]:
+    """The period in seconds from the most exact source, and the grid. The sources must agree."""
+    units = given_units(options.units, ["time"] if time else [])
+    sources = {} if options.dt is None else {"dt": options.dt}
+    sources |= _stored_periods(table, signals)
+    header = _period_in_header(signals)
+    if time is None:
+        sources |= {_HEADER: header} if header else {}
+        if not sources:
+            raise MissingOption(
+                "the file has no time column: give dt, the sampling period in seconds"
             )
-    if not sources:
-        raise ValueError("the file has no time column: give dt, the sampling period in seconds")
+        return _agreed(sources), Grid(1.0)
+
+    unit = unit_of(time, "time", units)
+    stated = next(iter(sources.values()), header)
+    in_units = stated / SECONDS[unit] if stated and unit else None
+    grid = even_grid(time, in_units, stated is not None, starts_twice)
+    if not unit and not sources and header:  # the header's period tells the column's unit
+        unit = next((u for u in SECONDS if _are_close(grid.step * SECONDS[u], header)), None)
+        sources = {_HEADER: header} if not unit and grid.step == 1 else {}
+    if unit:
+        measured = _tidied(grid.step * SECONDS[unit])
+        if header and not _are_close(header, measured):
+            notes.append(f"the header's step of {header:g} s was ignored, since {time} disagrees")
+        # The finer of the two is the header, unless its last digit adds up to a visible drift.
+        elif header and abs(header / measured - 1) * len(time.values) < 0.1:
+            sources[_HEADER] = header
+        sources[str(time)] = measured
+    elif not sources:
+        choices = ["s", "min"] if time.is_clock else ["s", "ms"]
+        raise MissingOption(
+            f"the file gives no clear unit for time: give units ({', '.join(UNITS['time'])}) or dt",
+            ({"units": choice} for choice in choices),
+        )
+    dt = _agreed(sources)
+    if grid.note:
+        notes.append(f"{grid.note}; the sampling period is {dt:.6g} s")
+    return dt, grid
+
+
+def _stored_periods(table: list[Column], signals: list[Column]) -> dict[str, float]:
+    sources = {}
+    for column in table:
+        # Each element of a struct array, such as runs(2), has settings of its own.
+        is_anothers = "(" in column.name and not belongs_with(column, signals)
+        if column.values.size == 1 and not is_anothers:
+            value = float(column.values.real.item())
+            if value > 0 and _RATE.fullmatch(column.name):
+                sources[column.name] = 1 / value
+            elif value > 0 and _PERIOD.fullmatch(column.name):
+                sources[f"the file's {column.name}"] = value
+    return sources
+
+
+def _period_in_header(signals: list[Column]) -> float | None:
+    periods = {f"the header of {signal}": signal.dt for signal in signals if signal.dt}
+    if not periods:
+        return None
+    period = _tidied(_agreed(periods))
+    starts = [signal.start for signal in signals if signal.start is not None]
+    if starts and max(starts) - min(starts) > period / 2:
+        raise ValueError(f"the signals start {max(starts) - min(starts):g} s apart")
+    return period
+
+
+def _agreed(sources: dict[str, float]) -> float:
     (first, period), *others = sources.items()
+    if period <= 0:
+        raise ValueError("dt must be positive: a time record is sampled")
     for name, other in others:
-        if not math.isclose(period, other, rel_tol=_TOLERANCE):
+        if not _are_close(period, other):
             raise ValueError(f"{first} gives a step of {period:g} s, but {name} gives {other:g} s")
     return period
 
 
-def _even_step(time: Column) -> float:
-    times = time.numbers()
-    if len(times) < 2:
-        raise ValueError("a time record needs at least two samples")
-    steps = np.diff(times)
-    usual = float(np.median(steps))
-    if usual <= 0:
-        raise ValueError(f"time must increase, and {time} does not")
-    step = (times[-1] - times[0]) / len(steps)
-    # Coarser rounding than a quarter of a step could hide a missing sample.
-    rounding = max(_last_digit(times[-16:], usual / 4), np.spacing(abs(time.values.real).max()))
-    uneven = abs(steps - usual) > _TOLERANCE * usual + min(rounding, usual / 4)
-    drift = abs(times - times[0] - step * np.arange(len(times))) / step
-    if uneven.any():
-        index = int(uneven.argmax())
-        reason = f"the step to {time.place(index + 1)} is {steps[index]:g}, not {usual:g}"
-    elif drift.max() > 0.5:
-        reason = f"{time.place(int(drift.argmax()))} is {drift.max():.2g} steps off an even grid"
-    else:
-        # Twelve digits drop the division's own rounding, so that 0.01 stays 0.01.
-        return float(f"{step:.12g}")
-    raise ValueError(
-        f"uneven time steps: {reason}. A discrete-time model needs one sampling period: "
-        "resample the record, or split it at its gaps"
-    )
+def _tidied(period: float) -> float:
+    """Twelve digits drop a division's own rounding, so that 0.01 stays 0.01."""
+    return float(f"{period:.12g}")
 
 
-def _last_digit(times: Float[np.ndarray, " n"], most: float) -> float:
-    """The power of ten to which the times were rounded, or 0 if none up to `most` shows."""
-    for power in 10.0 ** (math.floor(math.log10(most)) - np.arange(3)):
-        if np.allclose(times / power, np.round(times / power), rtol=0, atol=1e-3):
-            # Times that are multiples of the next power too are exact, not rounded.
-            coarser = times / (10 * power)
-            return 0.0 if np.allclose(coarser, np.round(coarser), rtol=0, atol=1e-3) else power
-    return 0.0
+def _are_close(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=EVEN)

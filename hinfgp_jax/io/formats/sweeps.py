@@ -1,13 +1,36 @@
-"""Columns with roles to the arrays of a frequency response."""
+"""Columns to the arrays of a frequency response."""
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from hinfgp_jax.io.formats.roles import Roles
+from hinfgp_jax.io.formats.column import Column
+from hinfgp_jax.io.formats.headings import (
+    FORMS,
+    are_of_different_things,
+    is_negated,
+    names_a_part,
+    subject,
+    sweep_role,
+)
+from hinfgp_jax.io.formats.options import Options
+from hinfgp_jax.io.formats.refusals import MissingOption
+from hinfgp_jax.io.formats.selection import SKIP, Roles, Selection
 from hinfgp_jax.io.formats.units import RAD_PER_SECOND, RADIANS, UNITS, given_units, unit_of
+
+Form = dict[str, Column]
+"""The columns that together give the response once."""
+
+# A gain to 0.1 dB and a phase to 0.5 degrees are each within about half of this.
+_AGREEMENT = 0.01
+# Instruments mark an overload with a huge number, such as 9.9e37.
+_MOST_DB = 1000
+_COHERENCE_ROUNDING = 1e-4
+_USUAL_UNITS = UNITS | {"frequency": ["Hz", "rad/s"]}
 
 
 class Sweep(NamedTuple):
@@ -17,39 +40,170 @@ class Sweep(NamedTuple):
     coherence: Float[np.ndarray, "..."] | None
 
 
-def assemble_sweep(roles: Roles, units: Sequence[str]) -> Sweep:
-    columns = {role: column for role, (column,) in roles.items()}
-    given = given_units(units, [*columns])
-    unit = {role: unit_of(columns[role], role, given) or "" for role in UNITS if role in columns}
-    if missing := [role for role in unit if not unit[role]]:
-        choices = "; ".join(f"{role}: {', '.join(UNITS[role])}" for role in missing)
-        raise ValueError(
-            f"the file gives no clear unit for {', '.join(missing)}: give units ({choices})"
-        )
+def sweep_roles(selection: Selection, options: Options, notes: list[str]) -> Roles:
+    """One column for each role, with the sign that its heading gives it."""
+    chosen, named = selection.chosen, selection.named(sweep_role)
+    for role, columns in chosen.items():
+        if len(columns) > 1:
+            raise ValueError(f"columns gives the role {role} more than once")
+    for role in itertools.chain(*FORMS):
+        named[role] = [c.negated() if is_negated(c.name) else c for c in named.get(role, [])]
+    named["coherence"] = [column for column in named.get("coherence", []) if column.has_numbers]
+    roles = named | chosen
+    kinds = [kind for kind in FORMS if chosen.keys() & set(kind)] or FORMS
+    forms = [form for kind in kinds for form in _forms(kind, roles, chosen)]
+    if "frequency" not in roles or not forms:
+        raise _incomplete(selection, roles, kinds)
 
-    values = {role: column.numbers(real=role != "response") for role, column in columns.items()}
-    shapes = {role: array.shape for role, array in values.items() if role != "variance"}
+    distinct: list[Form] = []
+    for form in forms:
+        if not any(_agree(earlier, form, options.rows) for earlier in distinct):
+            distinct.append(form)
+    if len(distinct) > 1:
+        problem = "the response is there in several forms, which differ"
+        raise selection.unclear(problem, map(_as_roles, distinct))
+    others = {
+        role: _one_for(forms[0], role, roles[role], selection)
+        for role in ("frequency", "coherence", "variance")
+        if roles.get(role)
+    }
+
+    used = {column.number for form in forms for column in form.values()}
+    for role, column in forms[0].items():
+        if is_negated(column.name):
+            notes.append(f"{column} was negated, as its heading says, to give the role {role}")
+        if unused := [other for other in roles[role] if other.number not in used]:
+            if not names_a_part(column):  # a unit alone is too little to choose by
+                raise selection.unclear(f"several columns could be {role}", [_as_roles(forms[0])])
+            notes.append(
+                f"{column} was read as the {role}; {unused[0]} has no other part beside it"
+            )
+    return _as_roles(others | forms[0])
+
+
+def assemble_sweep(selection: Selection, roles: Roles, options: Options) -> Sweep:
+    columns = {role: column for role, (column,) in roles.items()}
+    frequencies = columns["frequency"].values.size
+    columns = {role: _by_frequency(column, frequencies) for role, column in columns.items()}
+    shapes = {
+        role: np.atleast_1d(c.values).shape for role, c in columns.items() if role != "variance"
+    }
     frequency, *others = shapes.pop("frequency"), *shapes.values()
     if len(set(others)) > 1 or others[0][:1] != frequency:
         raise ValueError(f"the columns' shapes do not match: frequency {frequency}, {shapes}")
-    columns["frequency"].require(values["frequency"] >= 0, "is a frequency and cannot be negative")
-    if "coherence" in values:
-        in_range = (values["coherence"] >= 0) & (values["coherence"] <= 1 + 1e-4)
-        skip = f'columns="_={columns["coherence"].name}" skips it'
-        columns["coherence"].require(in_range, f"must be between 0 and 1 ({skip})")
-        values["coherence"] = np.minimum(values["coherence"], 1)
+    columns = {role: column.within(options.rows) for role, column in columns.items()}
+    values = {role: column.numbers(real=role != "response") for role, column in columns.items()}
+    # The units of a form that agrees with the one that is read may be given too.
+    units = _units(columns, options.units, [*columns, *selection.named(sweep_role)])
 
-    if "response" in values:
-        response = values["response"]
-    elif "real" in values:
-        response = values["real"] + 1j * values["imaginary"]
-    else:
-        gain = values["magnitude"]
-        if unit["magnitude"] == "dB":
-            # Instruments mark an overload with a huge number, such as 9.9e37.
-            columns["magnitude"].require(gain < 1000, "is too large for a gain in dB")
-            gain = 10 ** (gain / 20)
-        columns["magnitude"].require(gain >= 0, "is a linear gain and cannot be negative")
-        response = gain * np.exp(1j * values["phase"] * RADIANS[unit["phase"]])
-    omega = values["frequency"] * RAD_PER_SECOND[unit["frequency"]]
-    return Sweep(omega, response, values.get("variance"), values.get("coherence"))
+    columns["frequency"].require(values["frequency"] >= 0, "is a frequency and cannot be negative")
+    if (coherence := values.get("coherence")) is not None:
+        skip = selection.option({SKIP: [columns["coherence"]]})
+        hint = "" if "coherence" in selection.chosen else f' (columns="{skip}" skips it)'
+        in_range = (coherence >= 0) & (coherence <= 1 + _COHERENCE_ROUNDING)
+        columns["coherence"].require(in_range, f"must be between 0 and 1{hint}")
+        coherence = np.minimum(coherence, 1)
+    omega = values["frequency"] * RAD_PER_SECOND[units["frequency"]]
+    return Sweep(omega, _response(columns, units), values.get("variance"), coherence)
+
+
+def _as_roles(form: Form) -> Roles:
+    return {role: [column] for role, column in form.items()}
+
+
+def _forms(kind: tuple[str, ...], roles: Roles, chosen: Roles) -> list[Form]:
+    """Every way to fill the roles of `kind` with parts of one and the same thing."""
+    groups = [*itertools.product(*(roles.get(role, []) for role in kind))]
+    if len(kind) == 2 and not chosen.keys() >= set(kind):
+        alike = [pair for pair in groups if subject(pair[0]) == subject(pair[1])]
+        groups = alike or [pair for pair in groups if not are_of_different_things(*pair)]
+    return [dict(zip(kind, group, strict=True)) for group in groups]
+
+
+def _incomplete(selection: Selection, roles: Roles, kinds: Sequence[tuple[str, ...]]) -> ValueError:
+    problem = "need frequency with magnitude and phase, real and imaginary, or a response"
+    for kind in kinds:
+        if "frequency" in roles and all(roles.get(role) for role in kind):
+            first, second = (roles[role][0] for role in kind)
+            problem = f"{first} and {second} do not seem to be parts of one response"
+    return selection.unclear(problem)
+
+
+def _one_for(form: Form, role: str, candidates: list[Column], selection: Selection) -> Column:
+    """The frequency or the coherence that goes with `form`."""
+    first = candidates[0]
+    if all(_are_same(first, other) for other in candidates[1:]):
+        return first
+    wanted = {subject(column) for column in form.values()}
+    own = [column for column in candidates if role == "coherence" and subject(column) in wanted]
+    if len(own) == 1:
+        return own[0]
+    suggestions = [{role: [column]} | _as_roles(form) for column in candidates]
+    raise selection.unclear(f"several columns could be {role}", suggestions)
+
+
+def _are_same(first: Column, second: Column) -> bool:
+    one, other = (
+        c.values * RAD_PER_SECOND.get(unit_of(c, "frequency", {}) or "", 1.0)
+        for c in (first, second)
+    )
+    return one.shape == other.shape and np.allclose(one, other, rtol=_AGREEMENT / 10, atol=0)
+
+
+def _agree(first: Form, second: Form, rows: slice | None) -> bool:
+    """Whether they give the same response, in any units that their headings leave open."""
+    return any(
+        one.shape == other.shape and np.allclose(one, other, rtol=_AGREEMENT, atol=0)
+        for one, other in itertools.product(_readings(first, rows), _readings(second, rows))
+    )
+
+
+def _readings(form: Form, rows: slice | None) -> list[Complex[np.ndarray, "..."]]:
+    readings = []
+    for units in _possible_units(form, {}):
+        try:
+            readings.append(_response({role: c.within(rows) for role, c in form.items()}, units))
+        except ValueError:
+            continue
+    return readings
+
+
+def _possible_units(columns: Form, given: dict[str, str]) -> list[dict[str, str]]:
+    stated = {role: unit_of(columns[role], role, given) for role in UNITS if role in columns}
+    choices = [[unit] if unit else _USUAL_UNITS[role] for role, unit in stated.items()]
+    return [dict(zip(stated, units, strict=True)) for units in itertools.product(*choices)]
+
+
+def _units(columns: Form, texts: Sequence[str], quantities: Sequence[str]) -> dict[str, str]:
+    given = given_units(texts, quantities)
+    possible = _possible_units(columns, given)
+    missing = [role for role in possible[0] if not unit_of(columns[role], role, given)]
+    if missing:
+        choices = "; ".join(f"{role}: {', '.join(UNITS[role])}" for role in missing)
+        raise MissingOption(
+            f"the file gives no clear unit for {', '.join(missing)}: give units ({choices})",
+            ({"units": ",".join([*texts, *(each[role] for role in missing)])} for each in possible),
+        )
+    return possible[0]
+
+
+def _by_frequency(column: Column, count: int) -> Column:
+    """MATLAB puts the frequency last: outputs, inputs, frequencies."""
+    shape = column.values.shape
+    if column.is_matlabs and len(shape) == 3 and shape[0] != count == shape[2]:
+        return replace(column, values=np.moveaxis(column.values, -1, 0))
+    return column
+
+
+def _response(columns: Form, units: dict[str, str]) -> Complex[np.ndarray, "..."]:
+    if "response" in columns:
+        return columns["response"].numbers(real=False)
+    if "real" in columns:
+        return columns["real"].numbers() + 1j * columns["imaginary"].numbers()
+    magnitude = columns["magnitude"]
+    gain = magnitude.numbers()
+    if units["magnitude"] == "dB":
+        magnitude.require(gain < _MOST_DB, "is too large for a gain in dB")
+        gain = 10 ** (gain / 20)
+    magnitude.require(gain >= 0, "is a linear gain and cannot be negative")
+    return gain * np.exp(1j * columns["phase"].numbers() * RADIANS[units["phase"]])

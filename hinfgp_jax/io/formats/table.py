@@ -1,97 +1,139 @@
-"""Rows of cells to columns: where the numbers start, what they are called, and bad cells."""
+"""Rows of cells to tables: what the columns are called, their numbers, and bad cells."""
 
+import math
+from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
-from hinfgp_jax.io.formats.column import Column
-from hinfgp_jax.io.formats.numerals import decimal_mark, is_numeral, number_parser
-from hinfgp_jax.io.formats.settings import check_settings
-from hinfgp_jax.io.formats.units import is_unit
+from hinfgp_jax.io.formats.column import Column, Table
+from hinfgp_jax.io.formats.layout import UNSAVED_FORMULA, Block, Row, find_blocks
+from hinfgp_jax.io.formats.numerals import decimal_mark, is_numeral, number_parser, own_mark
+from hinfgp_jax.io.formats.settings import check_settings, source_name, stated_periods
+from hinfgp_jax.io.formats.stamps import elapsed, is_date, is_stamp
+
+Parser = Callable[[str], float]
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    is_comment: bool = False
-
-    @property
-    def width(self) -> int:
-        return max((n for n, cell in enumerate(self.cells, 1) if cell), default=0)
-
-    @property
-    def numerals(self) -> int:
-        return sum(map(is_numeral, self.cells))
-
-
-def read_table(rows: list[Row], decimal: str | None, doubt_points: bool = False) -> list[Column]:
+def read_tables(rows: list[Row], decimal: str | None, doubt_points: bool = False) -> list[Table]:
     """`doubt_points` says that the file may come from a locale where 1.234 is a whole number."""
-    rows = [row for row in rows if any(row.cells)]
-    start = _first_data_row(rows)
-    above, body = rows[:start], [row for row in rows[start:] if not row.is_comment]
-    check_settings([" ".join(row.cells) for row in above], len(body))
-    names = _names(above, body[0].width)
-    if not any(names) and len(body) > 1 and body[0].numerals < body[1].numerals:
-        raise ValueError(f"line {body[0].line} is neither a row of names nor one of numbers")
-    for row in body:
-        if len(row.cells) < len(names) or any(row.cells[len(names) :]):
-            raise ValueError(f"line {row.line} has {row.width} cells; the table has {len(names)}")
-    cells = ((row.line, cell) for row in body for cell in row.cells)
-    parse = number_parser(decimal or decimal_mark(cells, doubt_points), decimal is not None)
-    lines = [row.line for row in body]
+    blocks = find_blocks(rows)
+    largest_first = sorted(blocks, key=lambda block: -len(block.body))
+    cells = ((row.line, cell) for b in largest_first for row in b.body for cell in row.cells)
+    mark = decimal or decimal_mark(cells, doubt_points)
+    parse = number_parser(mark, decimal is not None)
+
+    def parse_setting(cell: str) -> float:
+        return number_parser(own_mark(cell) or mark, False)(cell)
+
+    tables: list[tuple[Block, list[str], list[str]]] = []
+    for block in blocks:
+        check_settings(block)
+        names = _names(block)
+        previous, previous_names, notes = tables[-1] if tables else (None, [], [])
+        if previous and any(names) and names == previous_names and _runs_on(previous, block, parse):
+            previous.body += block.body
+            previous.below = block.below
+            notes[:] = ["the header repeats and the first column runs on, so the parts were joined"]
+        elif previous and not any(names) and block.width == previous.width:
+            tables.append((block, previous_names, []))
+        else:
+            tables.append((block, names, []))
     return [
-        _column(name, [row.cells[index] for row in body], lines, parse)
-        for index, name in enumerate(names)
+        Table(_columns(block, names, parse, parse_setting), _title(block), notes + _left_out(block))
+        for block, names, notes in tables
     ]
 
 
-def _first_data_row(rows: list[Row]) -> int:
-    candidates = [(index, row) for index, row in enumerate(rows) if not row.is_comment]
-    least = 2 if any(row.numerals > 1 for _, row in candidates[-20:]) else 1
-    # A setting may hold numbers too, but it starts with its name.
-    tests: tuple[Callable[[Row], bool], ...] = (_starts_with_numeral, lambda row: True)
-    for test in tests:
-        for n, (_, row) in enumerate(candidates):
-            if row.numerals >= least and test(row):
-                while n and _is_damaged_data(candidates[n - 1][1], row.width):
-                    n -= 1
-                return candidates[n][0]
-    raise ValueError("found no rows of numbers")
+def _names(block: Block) -> list[str]:
+    names, units = block.header()
+    if names is None:
+        return [""] * block.width
+    pairs = zip_longest(
+        names.cells[: names.width], units.cells[: block.width] if units else [], fillvalue=""
+    )
+    return [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
 
 
-def _starts_with_numeral(row: Row) -> bool:
-    return is_numeral(next(cell for cell in row.cells if cell))
+def _title(block: Block) -> str:
+    """The text just above the header, or else where the table starts."""
+    top = block.header()[0] or block.body[0]
+    before = [row for row in block.above if row.line < top.line]
+    return before[-1].first if before and not before[-1].values else f"from line {top.line}"
 
 
-def _is_damaged_data(row: Row, width: int) -> bool:
-    """Such a row must be reported, not skipped as if it were a title."""
-    return _starts_with_numeral(row) or (row.numerals > 0 and row.width >= width)
+def _runs_on(first: Block, second: Block, parse: Parser) -> bool:
+    start, end, following = (
+        parse(r.first) for r in (first.body[0], first.body[-1], second.body[0])
+    )
+    return (end - start) * (following - end) > 0
 
 
-def _names(above: list[Row], width: int) -> list[str]:
-    headers = [
-        row.cells[: row.width]
-        for row in above
-        if row.width >= width and not row.numerals and any(map(str.isalpha, "".join(row.cells)))
+def _left_out(block: Block) -> list[str]:
+    numeric = [row for row in block.below if row.values]
+    return [f"line {row.line} has numbers, but was left out as a footer" for row in numeric[:1]]
+
+
+def _columns(block: Block, names: list[str], parse: Parser, parse_setting: Parser) -> list[Column]:
+    body, count = block.body, len(names)
+    faults = _misfits(block, names)
+    lines = [row.line for row in body]
+    table = [[row.cells[n] if n < len(row.cells) else "" for row in body] for n in range(count)]
+    for n in range(count - 1):
+        if is_date(table[n][0]) and is_stamp(f"{table[n][0]} {table[n + 1][0]}"):
+            table[n + 1] = [f"{d} {clock}" for d, clock in zip(*table[n : n + 2], strict=True)]
+            table[n] = [""] * len(body)
+    periods = stated_periods(block, count, parse_setting)
+    if not any(names) and count <= 2:
+        names = [*names[:-1], source_name(block)]
+    return [
+        replace(_column(name, cells, lines, faults, parse), dt=dt)
+        for name, cells, dt in zip(names, table, periods, strict=True)
     ]
-    if not headers:
-        return [""] * width
-    last = headers[-1]
-    if len(headers) > 1 and len(headers[-2]) == len(last) and any(map(is_unit, last)):
-        units = (unit.strip("()[]") for unit in last)
-        return [f"{n} ({u})" if u else n for n, u in zip(headers[-2], units, strict=True)]
-    return last
 
 
-def _column(name: str, cells: list[str], lines: list[int], parse: Callable[[str], float]) -> Column:
-    values = np.array([parse(cell) for cell in cells])
-    fault = None
-    if np.isnan(values).any():
-        first = int(np.isnan(values).argmax())
-        cell, where = cells[first], f" under {name!r}" if name else ""
-        problem = f"{cell!r:.40}{where} is not a number" if cell else f"a cell{where} is empty"
-        fault = f"line {lines[first]}: {problem}"
-        if is_numeral(cell.replace(" ", "")) and not cell.isalpha():
-            fault += '; if it has a thousands separator, give decimal="." or decimal=","'
-    return Column(name, values, lines=lines, fault=fault)
+def _misfits(block: Block, names: list[str]) -> dict[int, str]:
+    """What is wrong with each row whose cells may be under the wrong names."""
+    body, count = block.body, len(names)
+    # A header may name more columns than the rows fill, such as one for comments.
+    usual = max(Counter(len(row.cells) for row in body).most_common(1)[0][0], block.width)
+    filled = min(usual, count)
+    faults = {
+        index: f"line {row.line} has {row.width} cells; the table has {filled}"
+        for index, row in enumerate(body)
+        if len(row.cells) < (block.width if usual > block.width else filled)
+        or row.width > count
+        or any(map(is_numeral, row.cells[filled:]))
+    }
+    if not any(names) and len(body) > 1 and body[0].values < body[1].values:
+        faults[0] = f"line {body[0].line} is neither a row of names nor one of numbers"
+    return faults
+
+
+def _column(
+    name: str, cells: list[str], lines: list[int], faults: dict[int, str], parse: Parser
+) -> Column:
+    is_clock = is_stamp(cells[0]) and math.isnan(parse(cells[0]))
+    values, unit = elapsed(cells) if is_clock else (np.array([*map(parse, cells)]), None)
+    values[[*faults]] = math.nan
+
+    def fault(index: int) -> str:
+        cell, where = cells[index], f" under {name!r}" if name else ""
+        if not cell:
+            problem = f"a cell{where} is empty"
+        elif cell == UNSAVED_FORMULA:
+            problem = (
+                f"a formula{where} has no saved value: open the workbook in a spreadsheet "
+                "program and save it"
+            )
+        elif is_clock:
+            problem = f"{cell!r:.40}{where} is not a valid date or time like the first"
+        else:
+            problem = f"{cell!r:.40}{where} is not a number"
+            if is_numeral(cell.replace(" ", "")) and not cell.isalpha():
+                problem += '; if it has a thousands separator, give decimal="." or decimal=","'
+        return faults.get(index, f"line {lines[index]}: {problem}")
+
+    return Column(name, values, unit=unit, lines=lines, fault=fault, is_clock=is_clock)

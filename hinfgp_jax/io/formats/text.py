@@ -23,7 +23,7 @@ def read_lines(path: Path) -> list[str]:
     if re.search(r"[\x00-\x08]", text):
         raise ValueError(
             "this is not text. Binary files are known by their suffix: "
-            ".xlsx, .npy, .npz, .mat, .uff or .unv"
+            ".xlsx, .npy, .npz, .mat, .tdms, .uff, .ufb or .unv"
         )
     return re.split(r"\r*\n|\r", plain(text))
 

@@ -1,28 +1,40 @@
 """Functions in Universal File Format data set 58, through pyuff."""
 
+import codecs
 import re
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hinfgp_jax._core.optional import import_optional
-from hinfgp_jax.io.formats.column import Column, choose, parsing, refuse_options
+from hinfgp_jax.io.formats.column import Column, Table
+from hinfgp_jax.io.formats.refusals import choose, parsing, refuse_options
 
 Function = dict[str, Any]
 
 _TIME_RESPONSE, _RESPONSES, _COHERENCE = 1, (4, 5), 6
 _UNIT_OF_AXIS_TYPE = {17: "s", 18: "Hz"}
+_DELIMITER = re.compile(rb"(?<![^\r\n]) {0,4}-1 *(?:\r*\n|\r|\Z)")
+_AFTER_BINARY = re.compile(rb"    -1 *(?:\r*\n|\r|\Z)")
+_HEADER_LINES = 12
+# The characters of one value, or of one point, by ordinate type and by whether spacing is even.
+_FIELD_WIDTHS = {(4, 1): 20, (6, 1): 20, (4, 0): 33, (6, 0): 53}
+_SINGLE_WIDTH = 13
 
 
-def read_uff(paths: tuple[Path, ...], entry: str | None) -> list[Column]:
+def read_uff(paths: tuple[Path, ...], entry: str | None) -> Table:
     functions = [function for path in paths for function in _functions(path)]
     responses = [(_name(f), f) for f in functions if f["func_type"] in _RESPONSES]
     signals = [f for f in functions if f["func_type"] == _TIME_RESPONSE]
     if signals and not responses:
         refuse_options("time responses, which columns picks", entry=entry)
+        _require_use_of(paths, signals, "time response")
         _require_one_axis(signals)
-        return [_axis(signals[0], "time"), *(Column(_name(f), f["data"]) for f in signals)]
+        columns = [Column(_name(f), f["data"], label=f["id1"], file=f["path"]) for f in signals]
+        return Table([_axis(signals[0], "time"), *columns])
 
     if functions and all(f["func_type"] == _COHERENCE for f in functions):
         raise ValueError("this is a coherence only: give the frequency response's file with it")
@@ -36,35 +48,71 @@ def read_uff(paths: tuple[Path, ...], entry: str | None) -> list[Column]:
             f"the response is for {_points(response)} but the coherence for "
             f"{_points(coherences[0])}"
         )
+    used = [f for _, f in responses] + matching
+    _require_use_of(paths, used, f"frequency response, and no coherence for {_points(response)}")
     _require_one_axis([response, *matching])
-    return [
+    columns = [
         _axis(response, "frequency"),
         Column("response", response["data"], "response"),
         *(Column("coherence", f["data"], "coherence") for f in matching),
     ]
+    unmatched = bool(coherences) and not matching
+    return Table(columns, notes=[f"no coherence is for {_points(response)}"] * unmatched)
+
+
+def _require_use_of(paths: tuple[Path, ...], used: list[Function], wanted: str) -> None:
+    for path in paths:
+        if all(function["path"] != path for function in used):
+            raise ValueError(f"{path.name!r} holds no {wanted}")
 
 
 def _functions(path: Path) -> list[Function]:
     pyuff = import_optional("pyuff", "uff")
-    raw = path.read_bytes()
-    # pyuff silently skips a data set whose delimiters it does not find.
-    if re.search(rb"(?m)^    -1 {1,73}\r?$", raw):
-        raise ValueError("a line -1 has stray spaces: it must end there or be 80 characters long")
-    if not raw.rstrip().endswith(b"    -1"):
-        raise ValueError(
-            "truncated, or not an ASCII or binary UFF file: it does not end with the line -1"
-        )
-    with parsing("a UFF file"):
-        file = pyuff.UFF(str(path))
-        indices = np.flatnonzero(np.equal(file.get_set_types(), 58))
-        functions = [file.read_sets(int(index)) for index in indices]
+    data_sets = [*_data_sets(path.read_bytes())]
+    # pyuff silently skips a data set whose delimiters it does not find, and fails on padding.
+    with tempfile.TemporaryDirectory() as folder, parsing("a UFF file"):
+        copy = Path(folder, "plain.uff")
+        copy.write_bytes(b"".join(b"    -1\n%b    -1\n" % _unpadded(each) for each in data_sets))
+        file = pyuff.UFF(str(copy))
+        if file.get_n_sets() != len(data_sets):
+            raise ValueError("a data set holds a delimiter")
+        functions = [file.read_sets(index) for index in range(len(data_sets))]
     for function in functions:
         count, found = function["num_pts"], len(function["data"])
         # Some writers pad the last line with zeros, which pyuff returns as points.
         if found < count or function["data"][count:].any():
             raise ValueError(f"{_name(function)} should have {count} points but has {found}")
-        function["x"], function["data"] = function["x"][:count], function["data"][:count]
+        function.update(x=function["x"][:count], data=function["data"][:count], path=path)
     return functions
+
+
+def _data_sets(content: bytes) -> Iterator[bytes]:
+    """Each data set 58, without its delimiters."""
+    content, end = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0"), 0
+    while opening := _DELIMITER.search(content, end):
+        kind = content[opening.end() : opening.end() + 7].strip().lower()
+        closing = (_AFTER_BINARY if kind == b"58b" else _DELIMITER).search(content, opening.end())
+        if not closing:
+            break
+        if kind in (b"58", b"58b"):
+            yield content[opening.end() : closing.start()]
+        end = closing.end()
+    if not end or content[end:].strip():
+        raise ValueError(
+            "truncated, or not an ASCII or binary UFF file: it does not end with the line -1"
+        )
+
+
+def _unpadded(data_set: bytes) -> bytes:
+    """With whole fields only on each line of values."""
+    if data_set[6:7].lower() == b"b":
+        return data_set
+    lines = re.split(rb"\r*\n|\r", data_set)
+    header, body = lines[:_HEADER_LINES], [line.rstrip() for line in lines[_HEADER_LINES:]]
+    form = header[7]
+    width = _FIELD_WIDTHS.get((int(form[:10]), int(form[20:30])), _SINGLE_WIDTH)
+    body = [line.upper().replace(b"D", b"E") + b" " * (-len(line) % width) for line in body if line]
+    return b"\n".join([*header, *body, b""])
 
 
 def _points(function: Function) -> str:

@@ -15,7 +15,7 @@ RAD_PER_SECOND = {
     "rad/s": 1.0,
 }
 RADIANS = {"deg": math.pi / 180, "rad": 1.0}
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 UNITS = {
     "frequency": [*RAD_PER_SECOND],
     "magnitude": ["dB", "linear"],
@@ -37,23 +37,28 @@ _SPELLINGS = {
     "us": "[uμ]s(ec)?|microseconds?",
     "ns": "ns(ec)?|nanoseconds?",
     "min": "min(utes?)?",
+    "h": "hrs?|hours?",
 }
+# An impedance or admittance in ohms is a linear magnitude, but so is much else in ohms.
+OHMS = re.compile(r"(?:[/(\[]\s*|[ _])[km]?(?:ohms?\b|Ω)[^)\]]*[)\]]?", re.IGNORECASE)
+_OF_SIGNALS = re.compile(r"m?V|-|(?i:volts?|ohms?|Ω|amperes?)")
 
 
 def is_unit(text: str) -> bool:
     """Whether a cell shows that its row holds units, not names."""
     bare = text.strip("()[]")
-    return bare in ("V", "mV", "-") or _standard(bare) is not None
+    return _OF_SIGNALS.fullmatch(bare) is not None or standard_unit(bare) is not None
 
 
 def split_name(name: str) -> tuple[str, str | None]:
     """A heading such as "Gain (dB)", "f/kHz" or "time_ms" without its unit, and the unit."""
     for bracket in re.finditer(r"[(\[]([^()\[\]]*)[)\]]", name):
-        if unit := _standard(bracket[1]):
+        if unit := standard_unit(bracket[1]):
             return name.replace(bracket[0], " "), unit
     # Longest ending first, so that "rad/s" is not taken for "s". Nor is "freqkHz" in Hz.
     for gap in re.finditer(r"^|[\s_/,.-]+|(?<=[a-z]{2})(?<![km])(?=[A-Z°])", name):
-        if unit := _standard(name[gap.end() :]):
+        unit = standard_unit(name[gap.end() :])
+        if unit and (unit != "h" or name[: gap.start()].casefold() in ("t", "time")):
             return name[: gap.start()], unit
     return name, None
 
@@ -66,7 +71,7 @@ def given_units(units: Sequence[str], quantities: Sequence[str]) -> dict[str, st
     """The option `units` by quantity, of which the file has `quantities`."""
     given: dict[str, str] = {}
     for text in units:
-        unit = _standard(text)
+        unit = standard_unit(text)
         if unit is None:
             raise ValueError(f"units has {text!r}, which is none of {', '.join(_QUANTITY)}")
         quantity = _QUANTITY[unit]
@@ -78,7 +83,9 @@ def given_units(units: Sequence[str], quantities: Sequence[str]) -> dict[str, st
 
 
 def unit_of(column: Column, quantity: str, given: dict[str, str]) -> str | None:
-    stated = _standard(column.unit) if column.unit else split_name(column.name)[1]
+    stated = standard_unit(column.unit) if column.unit else split_name(column.name)[1]
+    if stated is None and quantity == "magnitude" and OHMS.search(column.name):
+        stated = None if "db" in column.name.casefold() else "linear"
     if stated not in UNITS[quantity]:
         return given.get(quantity)
     if given.get(quantity, stated) != stated:
@@ -86,9 +93,9 @@ def unit_of(column: Column, quantity: str, given: dict[str, str]) -> str | None:
     return stated
 
 
-def _standard(text: str) -> str | None:
+def standard_unit(text: str) -> str | None:
     text = text.strip()
-    if text in ("MHz", "mHz"):  # in any other case it could be either
+    if text in ("MHz", "mHz", "h"):  # in any other case it could be something else
         return text
     folded = text.casefold()
     return next((unit for unit, form in _SPELLINGS.items() if re.fullmatch(form, folded)), None)

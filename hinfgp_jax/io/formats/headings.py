@@ -1,0 +1,149 @@
+"""What a column's heading says: its role, its sign, and what it was measured on."""
+
+import re
+
+import numpy as np
+
+from hinfgp_jax.io.formats.column import Column
+from hinfgp_jax.io.formats.units import OHMS, quantity_in_name, split_name
+
+FORMS = [("response",), ("real", "imaginary"), ("magnitude", "phase")]
+SWEEP_ROLES = ["frequency", *(role for form in FORMS for role in form), "coherence", "variance"]
+SIGNALS = ["u", "y", "reference"]
+RECORD_ROLES = ["time", *SIGNALS]
+
+# The words of a heading that give it a role. The first role that fits counts.
+_PARTS = {
+    "coherence": r"\bcoh(erence)?\b",
+    "real": r"\b(re|real)\b",
+    "imaginary": r"\b(im|imag|imaginary)\b",
+    "phase": r"\b(phase|angle|phi|arg|phz|theta|θ|φ)\b",
+    "magnitude": r"\b(mag|magnitude|gain|amp|ampl|amplitude|abs|mod|modulus)\b",
+}
+_NOT_THE_RESPONSE = r"\b(noise|snr|std|error|squared|lag|margin|delay|loss|attenuation)\b"
+_FREQUENCY = r"f|w|ω|(angular )?(freq[a-z]*|omega)\b(?! resp).*"
+_NEGATIVE = r"\b(neg|negative|negated|minus)\b"
+_SET_POINT = r"\b(set ?point|sp|ref|reference|target)\b|^r(?= \d+$|$)"
+_RECORD_NAMES = {
+    "time": r"(elapsed )?(t|time|times|timestamp)( in)?",
+    "u": r"(u|in|input|v ?in)\b.*",
+    "y": r"(y|out|output|v ?out)\b.*",
+}
+# These count only where no heading has one of those above.
+_OTHER_RECORD_NAMES = {
+    "time": r"tout|x value|time ?stamps?|elapsed|(relative|rel|run|test) time",
+    "u": r"input(s|values?|data|signals?)",
+    "y": r"yout|output(s|values?|data|signals?)",
+}
+_PRIMES = str.maketrans({"′": "'", "’": "'", "″": "''", "”": "''", '"': "''", "–": "-"})
+_PRIMED = re.compile(r"(?<![\w'])([^\W\d_]\d*)(''?)(?![\w'])")
+
+
+def words(name: str) -> str:
+    """A heading in lower-case words, without its unit, and with Z', Z'' and |Z| spelled out."""
+    name = split_name(OHMS.sub(" ", name))[0].translate(_PRIMES)
+    if primed := _PRIMED.search(name):
+        name = f"{name[: primed.end(1)]} {'real' if primed[2] == chr(39) else 'imaginary'}"
+    name = re.sub(r"\|([^|]+)\|", r" magnitude \1 ", name)
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
+    name = re.sub(r"\b([zy])(real|imag|re|im|mod|mag|phz|phase)\b", r"\1 \2", name)
+    name = re.sub(r"\b(real|imag|re|im)(z)\b", r"\1 \2", name)
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", name))
+
+
+def sweep_role(column: Column) -> str | None:
+    if column.role:
+        return column.role if column.role in SWEEP_ROLES else None
+    if np.iscomplexobj(column.values):
+        return "response"
+    text = words(column.name)
+    if re.search(_NOT_THE_RESPONSE, text):
+        return None
+    if part := _part(text):
+        return part
+    if any(re.fullmatch(_FREQUENCY, each) for each in (text, words(column.label))):
+        return "frequency"
+    if text in ("z", "impedance") and OHMS.search(column.name):
+        return "magnitude"
+    quantity = quantity_in_name(column.name)
+    return quantity if quantity in SWEEP_ROLES else None
+
+
+def record_role(column: Column) -> str | None:
+    if column.role:
+        return column.role if column.role in RECORD_ROLES else None
+    if quantity_in_name(column.name) == "time" and words(column.name) in ("", "x", "x axis"):
+        return "time"
+    # An unknown unit must not hide a time column, whose steps need checking.
+    return _first_fit(_RECORD_NAMES, column.name) or _first_fit(_RECORD_NAMES, bare(column.name))
+
+
+def possible_record_role(column: Column) -> str | None:
+    """The role that a column takes if no other has a better claim to it."""
+    if column.role:
+        return None
+    if column.is_clock:
+        return "time"
+    names = [bare(column.name), bare(column.label)]
+    fits = (_first_fit(p, name) for p in (_RECORD_NAMES, _OTHER_RECORD_NAMES) for name in names)
+    return next(filter(None, fits), None)
+
+
+def is_negated(name: str) -> bool:
+    """Whether a heading such as "-Im(Z)" or "Trace 1: -Phase" is that of a quantity's negative."""
+    name = name.translate(_PRIMES)
+    if re.match(r"[#*%\s(\[]*-\s*[^\W\d]|-[(|]", name) or re.search(r"\(-[A-Z]\)", name):
+        return True
+    after_minus = re.findall(r"[\s(\[:]-(\S+)", name)
+    return any(_part(words(each)) for each in after_minus) or (
+        bool(re.search(_NEGATIVE, words(name))) and _part(words(name)) in ("imaginary", "phase")
+    )
+
+
+def names_a_part(column: Column) -> bool:
+    """Whether a word of its heading, and not just its unit, says which part of a response it is."""
+    return _part(words(column.name)) is not None
+
+
+def subject(column: Column) -> str:
+    """What a part of a response belongs to, as "z" in "-Im(Z)" or "ch 2" in "CH2 Phase"."""
+    parts = "|".join([*_PARTS.values(), _NEGATIVE, r"\bpart\b"])
+    return " ".join(re.sub(parts, "", words(column.name)).split())
+
+
+def are_of_different_things(first: Column, second: Column) -> bool:
+    """As are "CH1 Gain" and "CH2 Phase", or "Re(Z)" and "Im(Y)". Traces are views of one thing."""
+    if not (names_a_part(first) and names_a_part(second)):
+        return False
+    one, other = (re.sub(r"\btrace? \w+", "", subject(c)).split() for c in (first, second))
+    return len(one) == len(other) and any(
+        a != b and all(len(word) == 1 or word.isdigit() for word in (a, b))
+        for a, b in zip(one, other, strict=True)
+    )
+
+
+def is_set_point(column: Column) -> bool:
+    return any(re.search(_SET_POINT, words(name)) for name in (column.name, column.label))
+
+
+def set_point_of(column: Column) -> str:
+    """What a heading such as "target_theta" or "SP1" is the set point of."""
+    return " ".join(re.sub(_SET_POINT, "", signal_words(column)).split())
+
+
+def signal_words(column: Column) -> str:
+    return words(bare(column.name))
+
+
+def bare(name: str) -> str:
+    """A heading without a unit in brackets."""
+    return re.sub(r"\s*[(\[]\D.*", "", name)
+
+
+def _part(text: str) -> str | None:
+    return next((role for role, pattern in _PARTS.items() if re.search(pattern, text)), None)
+
+
+def _first_fit(patterns: dict[str, str], name: str) -> str | None:
+    text = words(name)
+    return next((role for role, pattern in patterns.items() if re.fullmatch(pattern, text)), None)

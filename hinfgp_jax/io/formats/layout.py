@@ -1,0 +1,175 @@
+"""Where a file's tables are: their rows of numbers, their headers, and the text around them."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from hinfgp_jax.io.formats.numerals import is_numeral
+from hinfgp_jax.io.formats.stamps import is_stamp
+from hinfgp_jax.io.formats.units import is_unit
+
+UNSAVED_FORMULA = "=?"
+# What instruments and spreadsheets write in place of a number.
+_NO_VALUE = re.compile(r"#[A-Z][A-Z/0!?]+|n/?a|null|err(or)?|over(load|flow|range)?|ovl?d?", re.I)
+_SUMMARY = re.compile(
+    r"(mean|average|avg|median|min(imum)?|max(imum)?|total|sum|std|stdev|rms|count)\b.*", re.I
+)
+
+
+def is_value(cell: str) -> bool:
+    return is_numeral(cell) or cell == UNSAVED_FORMULA or is_stamp(cell)
+
+
+@dataclass(slots=True)
+class Row:
+    line: int
+    cells: list[str]
+    is_comment: bool = False
+    width: int = field(init=False)
+    values: int = field(init=False)
+    first: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.width = max((n for n, cell in enumerate(self.cells, 1) if cell), default=0)
+        self.values = sum(map(is_value, self.cells))
+        self.first = next(filter(None, self.cells), "")
+
+    def is_text(self, width: int) -> bool:
+        cells = self.cells[:width]
+        return not any(map(is_value, cells)) and any(map(str.isalpha, "".join(cells)))
+
+    def is_header(self, width: int) -> bool:
+        return self.width >= width and self.is_text(width)
+
+
+@dataclass
+class Block:
+    """One table's rows, and the text around them."""
+
+    above: list[Row]
+    body: list[Row]
+    below: list[Row] = field(default_factory=list)
+    beside: list[Row] = field(default_factory=list)
+
+    @property
+    def width(self) -> int:
+        return Counter(row.width for row in self.body).most_common(1)[0][0]
+
+    def header(self) -> tuple[Row | None, Row | None]:
+        """The row of names and the row of units."""
+        width = self.width
+        headers = [n for n, row in enumerate(self.above) if row.is_header(width)]
+        if not headers:
+            return None, None
+        last, after = self.above[headers[-1]], self.above[headers[-1] + 1 :]
+        if after and all(map(is_unit, filter(None, after[0].cells))):
+            return last, after[0]
+        units = [is_unit(cell) for cell in last.cells[:width] if cell]
+        before = self.above[headers[-1] - 1] if headers[-1] else None
+        if all(units) and before and before.width == last.width:  # channels may be called 1 and 2
+            return before, last
+        if any(units) and len(headers) > 1 and self.above[headers[-2]].width >= last.width:
+            names = self.above[headers[-2]]
+            if names.width == last.width or names is before:
+                return names, last
+        return last, None
+
+
+def find_blocks(rows: list[Row]) -> list[Block]:
+    rows = [row for row in rows if row.width]
+    if beside := _with_settings_beside(rows):
+        return [beside]
+    blocks = [*_blocks(rows, _data_test(rows))]
+    if not blocks:
+        raise ValueError("found no rows of numbers")
+    return blocks
+
+
+def _data_test(rows: list[Row]) -> Callable[[Row], bool]:
+    """A setting may hold numbers too, but it starts with its name. So do rows with labels."""
+    numeric = [row for row in rows if row.values and not row.is_comment]
+    unlabelled = [row for row in numeric if is_value(row.first)]
+    is_labelled = all(row.values < 2 for row in unlabelled) and (
+        not unlabelled or sum(row.values > 1 for row in numeric) > len(unlabelled)
+    )
+    candidates = numeric if is_labelled else unlabelled
+    several = sum(row.values > 1 for row in candidates)
+    least = 2 if several and (is_labelled or 2 * several >= len(candidates)) else 1
+    return lambda row: (
+        not row.is_comment and row.values >= least and (is_labelled or is_value(row.first))
+    )
+
+
+def _blocks(rows: list[Row], is_data: Callable[[Row], bool]) -> Iterator[Block]:
+    block, end = None, 0
+    while (first := next((n for n in range(end, len(rows)) if is_data(rows[n])), None)) is not None:
+        start = first
+        for index in range(first - 1, end - 1, -1):
+            if rows[index].is_comment:
+                continue
+            if not _is_damaged_first_row(rows[index], rows[first], rows[max(index - 1, 0)]):
+                break
+            start = index
+        above = rows[end:start]
+        end = _end(rows, first, above, is_data)
+        block = Block(above, [row for row in rows[start:end] if not row.is_comment])
+        yield block
+    if block:
+        block.below = [row for row in rows[end:] if not row.is_comment]
+
+
+def _end(rows: list[Row], first: int, above: list[Row], is_data: Callable[[Row], bool]) -> int:
+    """The index after the table's last row."""
+    model, end = rows[first], first + 1
+    header = {
+        cell for row in above[-2:] if row.is_header(model.width) for cell in row.cells if cell
+    }
+    for index in range(first + 1, len(rows)):
+        row = rows[index]
+        if row.is_comment:
+            continue
+        if not is_data(row) and not _is_damaged_row(row, model):
+            break
+        if any(
+            comment.is_header(row.width) and (row.width != model.width or comment.first in header)
+            for comment in rows[end:index]
+        ):
+            break
+        end = index + 1
+    return end
+
+
+def _is_damaged_first_row(row: Row, model: Row, previous: Row) -> bool:
+    """Such a row must be reported, not skipped as if it were a title."""
+    if _starts_alike(row, model):
+        return True
+    values = sum(map(is_value, row.cells[: model.width]))
+    is_setting = values == 1 and is_value(model.first) and not previous.is_header(model.width)
+    return values > 0 and row.width >= model.width and not is_setting
+
+
+def _is_damaged_row(row: Row, model: Row) -> bool:
+    """Such a row must be reported, not left out as if it were a footer."""
+    if _SUMMARY.fullmatch(row.first) and is_value(model.cells[0]):
+        return False
+    return _starts_alike(row, model) or row.values >= max(2, model.values / 2)
+
+
+def _starts_alike(row: Row, model: Row) -> bool:
+    if is_stamp(row.first) and not is_stamp(model.first):
+        return False
+    if _NO_VALUE.fullmatch(row.first):
+        return row.values > 0 or all(map(_NO_VALUE.fullmatch, filter(None, row.cells)))
+    return is_value(row.first)
+
+
+def _with_settings_beside(rows: list[Row]) -> Block | None:
+    """Some oscilloscopes write their settings to the left of the first samples."""
+    margin = rows[-1].cells.index(rows[-1].first) if rows else 0
+    if margin < 2 or not rows[0].cells[0] or is_value(rows[0].first):
+        return None
+    if not all(row.width > margin and is_numeral(row.cells[margin]) for row in rows):
+        return None
+    settings = [Row(row.line, row.cells[:margin]) for row in rows if any(row.cells[:margin])]
+    return Block([], [Row(row.line, row.cells[margin:]) for row in rows], beside=settings)

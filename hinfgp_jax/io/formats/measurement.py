@@ -1,0 +1,151 @@
+"""From the tables in files to one measurement."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hinfgp_jax.io.formats.column import Column, Table
+from hinfgp_jax.io.formats.files import Contents
+from hinfgp_jax.io.formats.headings import RECORD_ROLES, SWEEP_ROLES, record_role, sweep_role
+from hinfgp_jax.io.formats.options import Options
+from hinfgp_jax.io.formats.records import Record, assemble_records
+from hinfgp_jax.io.formats.refusals import MissingOption, choose, refuse_options
+from hinfgp_jax.io.formats.selection import Roles, Selection
+from hinfgp_jax.io.formats.signals import record_roles
+from hinfgp_jax.io.formats.sweeps import Sweep, assemble_sweep, sweep_roles
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """`notes` says what was done to the file's numbers, and what was left out."""
+
+    data: Sweep | Record | list[Record]
+    roles: Roles
+    notes: list[str]
+
+
+def measurement(files: list[Contents], options: Options) -> Measurement:
+    tables = [only_table(file, options) for file in files]
+    if not _are_experiments(tables, options):
+        return _assemble(side_by_side(tables), options)
+    records: list[Record] = []
+    notes = [f"each of the {len(files)} files holds a whole record, and is one experiment"]
+    for file, table in zip(files, tables, strict=True):
+        try:
+            part = _assemble(table, options)
+        except ValueError as error:
+            raise ValueError(f"in {file.path.name!r}, {error}") from None
+        assert not isinstance(part.data, Sweep)
+        records += part.data if isinstance(part.data, list) else [part.data]
+        notes += [f"in {file.path.name!r}, {note}" for note in part.notes]
+    return Measurement(records, part.roles, notes)
+
+
+def only_table(file: Contents, options: Options) -> Table:
+    """The file's table, or the only one of several that holds a measurement."""
+    tables = file.tables
+    fitting = [table for table in tables if len(tables) == 1 or _fits(table, options)]
+    if len(tables) > 1 and (len(fitting) != 1 or _is_doubtful(fitting[0], tables)):
+        choose("table", [(table.name, table) for table in tables], None)
+    (table,) = fitting
+    if table.fault:
+        raise table.fault
+    note = f"of {len(tables)} tables, only {table.name!r} holds a measurement, and it was read"
+    columns = [replace(column, file=column.file or file.path) for column in table.columns]
+    return Table(columns, table.name, table.notes + [note] * (len(tables) > 1))
+
+
+def side_by_side(tables: list[Table]) -> Table:
+    """The columns of several files, with the time or frequency that they share kept once."""
+    if len(tables) == 1:
+        return tables[0]
+    columns: list[Column] = []
+    for table in tables:
+        own = table.columns
+        axis = _axis(own)
+        earlier = _axis(tables[0].columns) if columns else None
+        if axis and earlier and axis.lines:
+            if not np.array_equal(axis.values, earlier.values, equal_nan=True):
+                files = " and ".join(repr(c.file and c.file.name) for c in (earlier, axis))
+                raise ValueError(f"{files} are not at the same times or frequencies")
+            own = [column for column in own if column is not axis]
+        columns += own
+    names = [column.name for column in columns]
+    first_axis = _axis(tables[0].columns)
+    for index, column in enumerate(columns):
+        if column is first_axis and not column.name:
+            columns[index] = replace(column, name="time")
+        elif column.lines and column.file and (not column.name or names.count(column.name) > 1):
+            columns[index] = replace(column, name=f"{column.file.stem} {column.name}".strip())
+    return Table(columns, notes=[note for table in tables for note in table.notes])
+
+
+def _axis(columns: list[Column]) -> Column | None:
+    """A table's time or frequency: by its heading, or the rising first of two unnamed columns."""
+    first = columns[0]
+    if first.lines and not first.name and len(columns) == 2 and np.all(np.diff(first.values) >= 0):
+        return first
+    return next(
+        (
+            c
+            for c in columns
+            if c.is_clock or record_role(c) == "time" or sweep_role(c) == "frequency"
+        ),
+        None,
+    )
+
+
+def _are_experiments(tables: list[Table], options: Options) -> bool:
+    """Whether several files have the same columns, and those hold both an input and an output."""
+    if len(tables) < 2 or len({tuple(c.name for c in table.columns) for table in tables}) > 1:
+        return False
+    try:
+        return "u" in _roles(Selection(tables[0].columns, options.columns), options, [])
+    except ValueError:
+        return False
+
+
+def _fits(table: Table, options: Options) -> bool:
+    """Whether its headings, or the option `columns`, come close to giving it a meaning."""
+    try:
+        return bool(table.fault or _roles(Selection(table.columns, options.columns), options, []))
+    except MissingOption as error:
+        has_frequency = any(sweep_role(column) == "frequency" for column in table.columns)
+        return has_frequency and bool(error.answers)
+    except ValueError:
+        return False
+
+
+def _has_roles(table: Table) -> bool:
+    return any(sweep_role(column) or record_role(column) for column in table.columns)
+
+
+def _is_doubtful(table: Table, tables: list[Table]) -> bool:
+    """Text in the middle of a table leaves two of one width, and half of the data unread."""
+    return any(
+        other is not table and len(other.columns) == len(table.columns) and not _has_roles(other)
+        for other in tables
+    )
+
+
+def _assemble(table: Table, options: Options) -> Measurement:
+    notes = [*table.notes]
+    selection = Selection(table.columns, options.columns)
+    roles = _roles(selection, options, notes)
+    if "frequency" in roles:
+        refuse_options("a frequency response", period=options.period, axes=options.axes or None)
+        return Measurement(assemble_sweep(selection, roles, options), roles, notes)
+    records = assemble_records(selection.table, roles, options, notes)
+    return Measurement(records if "realisations" in options.axes else records[0], roles, notes)
+
+
+def _roles(selection: Selection, options: Options, notes: list[str]) -> Roles:
+    if chosen := selection.chosen.keys():
+        is_sweep = chosen <= set(SWEEP_ROLES)
+        if not is_sweep and not chosen <= set(RECORD_ROLES):
+            raise ValueError("columns mixes the roles of a frequency response and a time record")
+    else:
+        sweep, record = selection.named(sweep_role), selection.named(record_role)
+        looks_like_sweep = "frequency" in sweep or (len(sweep) > 1 and not record)
+        is_sweep = looks_like_sweep and not {"u", "y"} <= record.keys()
+    return sweep_roles(selection, options, notes) if is_sweep else record_roles(selection, notes)

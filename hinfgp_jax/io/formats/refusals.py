@@ -1,0 +1,91 @@
+"""The errors that readers share."""
+
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+MAX_BYTES = 100_000_000
+
+
+class MissingOption(ValueError):
+    """The file leaves a question open. Each of `answers` is a set of options that settles it."""
+
+    def __init__(self, message: str, answers: Iterable[dict[str, str]] = ()) -> None:
+        super().__init__(message)
+        self.answers = list(answers)
+
+
+class TooLarge(ValueError):
+    pass
+
+
+def require_size(size: int, what: str = "the file") -> None:
+    if size > MAX_BYTES:
+        raise TooLarge(f"{what} takes {size / 1e6:.0f} MB; the limit is {MAX_BYTES / 1e6:.0f} MB")
+
+
+class Budget:
+    """Counts what a file unpacks to, before each part is read."""
+
+    def __init__(self) -> None:
+        self.spent = 0
+
+    def spend(self, size: int) -> None:
+        self.spent += size
+        require_size(self.spent, "unpacked, the file so far")
+
+
+def require_unzipped_size(path: Path, kind: str) -> None:
+    with parsing(kind), zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    require_size(size, "unpacked, the file")
+
+
+def listing(names: Sequence[str], most: int = 24) -> str:
+    shown = ", ".join(f"{n}: {name!r}" for n, name in enumerate(names[:most], 1))
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def position(names: Sequence[str], wanted: str) -> int | None:
+    """The index that `wanted` means: a number from 1, or a name in any case if only one fits."""
+    if wanted.isdecimal():
+        return int(wanted) - 1 if 1 <= int(wanted) <= len(names) else None
+    for fold in (str, str.casefold):
+        matches = [n for n, name in enumerate(names) if fold(name) == fold(wanted)]
+        if len(matches) == 1:
+            return matches[0]
+    return None
+
+
+def choose(kind: str, entries: Sequence[tuple[str, T]], entry: str | None) -> T:
+    """The one of a file's named `entries` that the option `entry` picks."""
+    names = [name for name, _ in entries]
+    if not names:
+        raise ValueError(f"the file holds no {kind}")
+    index = position(names, entry) if entry else 0 if len(names) == 1 else None
+    if index is None:
+        raise MissingOption(
+            f"give entry, the number or name of one {kind}: {listing(names)}",
+            ({"entry": str(number)} for number in range(1, len(names) + 1)),
+        )
+    return entries[index][1]
+
+
+def refuse_options(subject: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"{name} does not apply to {subject}")
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Other libraries' parsers raise anything at all on a damaged file."""
+    try:
+        yield
+    except TooLarge:
+        raise
+    except Exception as error:
+        raise ValueError(f"damaged, or not {kind} ({error})") from error

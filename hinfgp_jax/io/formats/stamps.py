@@ -1,0 +1,82 @@
+"""Dates and clock times as text, to the time since the first of them."""
+
+import datetime
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
+DATE = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+CLOCK = r"\d+:\d\d(?::\d\d(?::\d{3})?)?(?:[.,]\d+)?(?: ?[ap]m)?"
+_STAMP = re.compile(
+    rf"(?=.)(?P<date>{DATE})?(?:(?(date)(?:,? +|[T_]))(?P<clock>{CLOCK})"
+    r" ?(?:Z|UTC|GMT|(?P<zone>[+-]\d\d(?::?\d\d)?))?)?",
+    re.IGNORECASE,
+)
+_MINUTE, _HOUR, _DAY = 60, 3600, 86400
+# Where the year, the month and the day stand.
+_YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST = (0, 1, 2), (2, 1, 0), (2, 0, 1)
+
+
+def is_stamp(cell: str) -> bool:
+    return _STAMP.fullmatch(cell) is not None
+
+
+def is_date(cell: str) -> bool:
+    return re.fullmatch(DATE, cell, re.IGNORECASE) is not None
+
+
+def elapsed(cells: Sequence[str]) -> tuple[Float[np.ndarray, " n"], str | None]:
+    """The time since the first cell, and its unit. A cell unlike the first gives NaN.
+
+    The unit is seconds, except that "12:30" alone may count minutes or seconds.
+    """
+    first = _STAMP.fullmatch(cells[0])
+    assert first
+    stamps = [_STAMP.fullmatch(cell) for cell in cells]
+    stamps = [x if x and bool(x["date"]) == bool(first["date"]) else None for x in stamps]
+    has_hours = any(x and (x["date"] or re.search(r":.*:|m", x["clock"], re.I)) for x in stamps)
+    times = np.array([_clock(x, has_hours) if x else math.nan for x in stamps])
+    if first["date"]:
+        times = _with_days(times, [x["date"] if x else "" for x in stamps])
+    else:
+        turn = _DAY if has_hours else _HOUR if np.nanmax(times) >= 24 * _MINUTE else 24 * _MINUTE
+        times += turn * np.cumsum(np.diff(times, prepend=times[0]) < -0.75 * turn)
+    is_in_seconds = has_hours or any(x and re.search("[.,]", x["clock"]) for x in stamps)
+    return np.round(times - times[0], 9), "s" if is_in_seconds else None
+
+
+def _clock(stamp: re.Match[str], has_hours: bool) -> float:
+    text = (stamp["clock"] or "0:00").lower()
+    fields = [float(x) for x in re.findall(r"[\d.]+", text.replace(",", "."))]
+    if text.endswith("m"):
+        fields[0] = fields[0] % 12 + 12 * text.endswith("pm")
+    weights = (_HOUR, _MINUTE, 1, 1e-3) if has_hours else (_MINUTE, 1)
+    seconds = sum(value * weight for value, weight in zip(fields, weights, strict=False))
+    if zone := stamp["zone"]:
+        minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
+        seconds -= _MINUTE * minutes * (-1 if zone[0] == "-" else 1)
+    return seconds
+
+
+def _with_days(times: Float[np.ndarray, " n"], dates: list[str]) -> Float[np.ndarray, " n"]:
+    """Of the ways to read a date such as 01/02/2024, the one in which the log runs on unbroken."""
+    readings = []
+    for order in (_YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST):
+        days = {date: _day(date, order) for date in set(dates)}
+        readings.append(times + _DAY * np.array([days[date] - days[dates[0]] for date in dates]))
+    return min(readings, key=lambda x: (np.isnan(x).sum(), np.nansum(abs(np.diff(x)))))
+
+
+def _day(date: str, order: tuple[int, int, int]) -> float:
+    fields = re.findall(r"\d+|[a-z]+", date.lower())
+    try:
+        year, month, day = (fields[index] for index in order)
+        number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
+        return datetime.date(int(year) + 2000 * (len(year) <= 2), number, int(day)).toordinal()
+    except (ValueError, IndexError):
+        return math.nan
