@@ -168,7 +168,9 @@ def _text(facts: dict[str, Any]) -> list[str]:
     else:
         sections.append(paragraph(f"It cannot be read as it is: {facts['problem']}."))
         if readings:
-            sections.append("Each of these answers that. The file does not say which is right:")
+            sections.append(
+                "These would read it. Check which is right, since the file does not say:"
+            )
     return [*sections, *map(_reading_text, readings)]
 
 

@@ -167,9 +167,14 @@ def _starts_alike(row: Row, model: Row) -> bool:
 def _with_settings_beside(rows: list[Row]) -> Block | None:
     """Some oscilloscopes write their settings to the left of the first samples."""
     margin = rows[-1].cells.index(rows[-1].first) if rows else 0
-    if margin < 2 or not rows[0].cells[0] or is_value(rows[0].first):
+    if margin < 2:
         return None
-    if not all(row.width > margin and is_numeral(row.cells[margin]) for row in rows):
+    is_sample = [row.width > margin and is_numeral(row.cells[margin]) for row in rows]
+    start = is_sample.index(True) if is_sample[-1] else 0
+    above, body = rows[:start], rows[start:]
+    if not all(is_sample[start:]) or not body[0].cells[0] or is_value(body[0].first):
         return None
-    settings = [Row(row.line, row.cells[:margin]) for row in rows if any(row.cells[:margin])]
-    return Block([], [Row(row.line, row.cells[margin:]) for row in rows], beside=settings)
+    if any(row.is_header(body[-1].width) for row in above):  # its first columns are just sparse
+        return None
+    settings = [Row(row.line, row.cells[:margin]) for row in body if any(row.cells[:margin])]
+    return Block(above, [Row(row.line, row.cells[margin:]) for row in body], beside=settings)

@@ -46,8 +46,8 @@ def read_mat(path: Path) -> list[Column]:
     columns = [*variables("", contents)]
     if all(column.is_scalar for column in columns) and any(v is None for v in contents.values()):
         raise ValueError(
-            "the file holds MATLAB objects, such as a timeseries or a table, and no arrays: "
-            "in MATLAB, save their data as plain arrays"
+            "the file holds no plain arrays, but objects such as a timeseries, a table or a sparse "
+            "matrix: in MATLAB, save their data as plain arrays"
         )
     return columns
 

@@ -127,13 +127,12 @@ def _likely_signals(roles: Roles, free: list[Column]) -> list[Roles]:
         groups = [[column] for column in free]
     inputs = [g for g in groups if re.search(_LIKE_AN_INPUT, words(g[0].label or g[0].name))]
     controlled = [column for column in free if signal_words(column) in targets]
-    suggestions = [
+    return [
         {"u": u, "y": y}
         for u in ([roles["u"]] if "u" in roles else inputs or groups)
         for y in ([roles["y"]] if "y" in roles else [controlled] if controlled else groups)
         if not set(u) & set(y) and len(u[0].values) == len(y[0].values)
     ]
-    return suggestions
 
 
 def _stem(column: Column) -> str:

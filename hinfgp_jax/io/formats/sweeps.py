@@ -61,6 +61,10 @@ def sweep_roles(selection: Selection, options: Options, notes: list[str]) -> Rol
             distinct.append(form)
     if len(distinct) > 1:
         problem = "the response is there in several forms, which differ"
+        for column in (column for form in distinct for column in form.values()):
+            if column.fault and (bad := np.isnan(column.values)).any():
+                problem += f" ({column.fault(int(bad.argmax()))})"
+                break
         raise selection.unclear(problem, map(_as_roles, distinct))
     others = {
         role: _one_for(forms[0], role, roles[role], selection)
