@@ -15,12 +15,14 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax._core.validation import checked_count, checked_scalar, is_traced
-from hinfgp_jax.systems.blocks import AbstractBlock, describe
-from hinfgp_jax.systems.lti import LTI, OpenSystem, as_lti, left_open
-from hinfgp_jax.systems.parameters import Parameter, fixed
+from hinfgp_jax.systems.blocks import AbstractBlock, describe, with_dt
+from hinfgp_jax.systems.lti import LTI, as_lti
+from hinfgp_jax.systems.open import OpenSystem, left_open
+from hinfgp_jax.systems.parameters import Fixed, Parameter, fixed
 from hinfgp_jax.systems.polynomials import tustin
 from hinfgp_jax.systems.timebase import checked_dt, nyquist
 from hinfgp_jax.systems.types import Reals, Scalar, SystemLike
@@ -31,8 +33,8 @@ if TYPE_CHECKING:
 
 __all__ = ["PI", "PID", "AbstractController", "FixedOrder", "Gain", "LeadLag", "Notch", "Series"]
 
-Setting = Scalar | Parameter
-"""A starting value, or one wrapped in `fixed` or `Parameter` to hold or to limit it."""
+Setting = Scalar | Fixed
+"""A starting value, or one wrapped in `fixed` to hold it."""
 
 _Fraction = tuple[Float[Array, " order+1"], Float[Array, " order+1"]]
 
@@ -287,8 +289,8 @@ class FixedOrder(_AbstractBlock):
     def __init__(
         self,
         order: int,
-        num: Sequence[Setting] | Reals | None = None,
-        den: Sequence[Setting] | Reals | None = None,
+        num: Sequence[Setting] | np.ndarray | Array | None = None,
+        den: Sequence[Setting] | np.ndarray | Array | None = None,
         *,
         integrator: bool = False,
         dt: float | None = None,
@@ -332,7 +334,7 @@ class Series(AbstractController):
         timed = [x for x in self.parts if not (isinstance(x, AbstractBlock) and x.dt is None)]
         leader = (timed or [x for x in self.parts if isinstance(x, OpenSystem)] or self.parts)[0]
         dt = as_lti(leader, None, "a part of a Series").dt
-        systems = (as_lti(x, dt, "a part of a Series") for x in self.parts)
+        systems = (as_lti(with_dt(x, dt), dt, "a part of a Series") for x in self.parts)
         return functools.reduce(operator.mul, systems)
 
     def __repr__(self) -> str:

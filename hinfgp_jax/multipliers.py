@@ -9,7 +9,9 @@ from hinfgp_jax.certificates.regions.constraints import GainLimit
 from hinfgp_jax.certificates.regions.quadric import AbstractConstraint, Quadric
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.base import Poles
-from hinfgp_jax.systems.lti import Rational, as_lti, left_open
+from hinfgp_jax.systems.blocks import with_dt
+from hinfgp_jax.systems.lti import Rational, as_lti
+from hinfgp_jax.systems.open import left_open
 from hinfgp_jax.systems.timebase import on_circle
 from hinfgp_jax.systems.types import Scalar, SystemLike
 
@@ -91,7 +93,7 @@ class _WeightedGain(AbstractConstraint):
     gamma: Float[Array, ""]
 
     def _system(self, gp: GP) -> Rational:
-        return Rational(as_lti(self.weight, gp.dt, "weight"), gp.omega_ref)
+        return Rational(as_lti(with_dt(self.weight, gp.dt), gp.dt, "weight"), gp.omega_ref)
 
     def quadric(self, gp: GP, angle: Float[Array, ""]) -> Quadric:
         # With the fraction cleared, a pole or a zero on the circle is harmless.

@@ -32,7 +32,7 @@ def test_a_factor_of_a_controller(system, num, den, dt):
     for product in (
         PI(1, 1, dt=dt) * system,
         hgp.controllers.Series(system, PI(1, 1, dt=dt)),
-        hgp.LTI([1], [1], dt) * (PI(1, 1) * system),
+        PI(1, 1) * system * hgp.LTI([1], [1], dt),
     ):
         assert_allclose(product.response(OMEGA), expected)
 

@@ -12,13 +12,10 @@ from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax._core.validation import checked, checked_scalar, is_traced
 from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
-from hinfgp_jax.systems.blocks import AbstractBlock, with_dt
 from hinfgp_jax.systems.conversions import (
     foreign_dt,
     foreign_fraction,
-    has_open_dt,
     is_foreign,
-    open_dt,
 )
 from hinfgp_jax.systems.roots import enclose_roots
 from hinfgp_jax.systems.timebase import (
@@ -175,20 +172,6 @@ class LTI(eqx.Module):
         return f"LTI({num}, {den}, {describe_dt(self.dt)})"
 
 
-class OpenSystem(AbstractBlock):
-    """A python-control or SciPy system that takes the time base of the partner that it meets.
-
-    With `is_sampled` it takes any period, but not continuous time.
-    """
-
-    num: Float[Array, " zeros+1"]
-    den: Float[Array, " poles+1"]
-    is_sampled: bool = eqx.field(static=True)
-
-    def to_lti(self) -> LTI:
-        return LTI(self.num, self.den, open_dt(self.is_sampled, self.dt))
-
-
 class Rational(AbstractSystem):
     """An `LTI` as a function of `z`, through the bilinear map if it is in continuous time."""
 
@@ -241,9 +224,7 @@ def as_lti(system: Any, dt: float | None, name: str) -> LTI:
     time base will do.
     """
     if _is_number(system):
-        return LTI([checked_scalar(name, system)], [1.0], 1.0 if dt is None else dt)
-    if dt is not None and isinstance(system, eqx.Module):
-        system = with_dt(system, dt)
+        return LTI(checked_scalar(name, system), 1.0, 1.0 if dt is None else dt)
     if hasattr(system, "to_lti"):
         system = system.to_lti()
     elif is_foreign(system):
@@ -258,14 +239,6 @@ def as_lti(system: Any, dt: float | None, name: str) -> LTI:
     if dt is not None:
         require_same_dt(**{name: system.dt, "the system it is combined with": dt})
     return system
-
-
-def left_open(system: Any, name: str) -> LTI | OpenSystem:
-    """As `as_lti`, for a system whose partner is not known yet."""
-    lti = as_lti(system, None, name)
-    if is_foreign(system) and has_open_dt(system):
-        return OpenSystem(dt=None, num=lti.num, den=lti.den, is_sampled=system.dt is True)
-    return lti
 
 
 def _is_number(value: Any) -> bool:

@@ -171,6 +171,13 @@ def test_dates_and_clock_times_across_midnight(form, dt):
     assert_is_the_record(read(table("Date," * form.count(",") + "Time,u,y", stamps, U, Y)), dt)
 
 
+def test_seconds_since_1970_and_evenly_spread_drops():
+    rows = np.delete(np.arange(100), np.arange(9, 99, 11))
+    data = read(table("t (s),u,y", 1_700_000_000 + N[rows], U[rows], Y[rows]))
+    assert_allclose(data.y, Y)
+    assert data.dt == 1
+
+
 def test_a_gap_is_named_and_the_suggested_rows_read():
     path = table("t (s),u,y", np.r_[-50, -49, N], np.r_[0, 0, U], np.r_[0, 0, Y])
     with pytest.raises(ValueError, match=r"gap.*from -49 to 0 at line 4") as error:

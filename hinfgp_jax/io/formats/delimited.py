@@ -31,6 +31,8 @@ def read_delimited(lines: list[str], decimal: str | None) -> list[Table]:
         row = Row(number, _split(text, delimiter), comment is not None)
         if not row.values and row.width != width:
             row = Row(number, _names(text, row, delimiter, width), row.is_comment)
+            if comment and line.startswith("#\t") and row.width == width - 1:
+                row = Row(number, ["#", *row.cells], True)  # the heading of a counter
         elif is_value(row.first) and not row.is_comment:
             width = row.width
         rows.append(row)

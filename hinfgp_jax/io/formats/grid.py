@@ -25,6 +25,8 @@ _LEAST_ROUNDED_SHARE, _LEAST_ROUNDED = 0.1, 4
 # Stamps coarser than a step fix the period only to one sample in the record's length.
 _LEAST_COARSE_SAMPLES = 50
 _MOST_NAMED_GAPS = 3
+# A time counts as a multiple of a digit if it is within this share of that digit.
+_FLOAT_SLACK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -97,8 +99,13 @@ def _is_even(times: Times, resolution: Times) -> bool:
 def _resolution(times: Times, time: Column) -> Times:
     """What each time may have been rounded to: a last decimal, a last digit, or a float's bit."""
 
+    steps = np.diff(times)
+    shortest = steps[steps > 0].min()
+
     def are_multiples(of: float | Times) -> bool:
-        return bool(np.allclose(times / of, np.round(times / of), rtol=0, atol=1e-3))
+        # Against the step too, since seconds since 1970 are all close to a round number.
+        misses = abs(times - of * np.round(times / of))
+        return bool(np.all(misses <= _FLOAT_SLACK * np.minimum(of, shortest)))
 
     spacing = np.spacing(abs(time.values.real)) if time.values.dtype.kind == "f" else 0 * times
     largest = abs(times).max() or 1.0
@@ -125,9 +132,9 @@ def _rounded(
         room = resolution / 2 + _JITTER * step / 2
         return bool((offsets - room).max() <= (offsets + room).min())
 
-    def is_rounded_to(step: float) -> bool:
+    def is_rounded_to(step: float, least_share: float = _LEAST_ROUNDED_SHARE) -> bool:
         uneven = np.sum(abs(steps - np.median(steps)) > EVEN * step)
-        is_common = uneven >= max(_LEAST_ROUNDED, _LEAST_ROUNDED_SHARE * len(steps))
+        is_common = uneven >= max(_LEAST_ROUNDED, least_share * len(steps))
         return (coarsest > 1.5 * step or (is_common and coarsest > step / 4)) and fits(step)
 
     note = f"{time} is rounded to {coarsest:g}, so the rows were taken as evenly spaced"
@@ -138,7 +145,9 @@ def _rounded(
     # Where the stamp changes, the true time is half-way between its two values.
     middles = (times[changes] + times[changes + 1]) / 2 - times[0]
     step = np.polyfit(changes, middles, 1, w=1 / (steps[changes] + steps.mean()))[0]
-    if not is_rounded_to(step):
+    # Where the usual step is one digit, a longer one is more likely a dropped sample.
+    is_one_digit = math.isclose(np.median(steps), coarsest, rel_tol=EVEN)
+    if not is_rounded_to(step, _MOST_IRREGULAR_SHARE if is_one_digit else _LEAST_ROUNDED_SHARE):
         return None
     if coarsest > 1.5 * step and np.ptp(changes) < _LEAST_COARSE_SAMPLES and not is_dt_known:
         raise MissingOption(

@@ -36,7 +36,7 @@ _OTHER_RECORD_NAMES = {
     "y": r"yout|output(s|values?|data|signals?)",
 }
 _PRIMES = str.maketrans({"′": "'", "’": "'", "″": "''", "”": "''", '"': "''", "–": "-"})
-_PRIMED = re.compile(r"(?<![\w'])([^\W\d_]\d*)(''?)(?![\w'])")
+_PRIMED = re.compile(r"(?<![\w'])([^\W\d_]\d*|[ZY][a-z]{1,2})(''?)(?![\w'])")
 
 
 def words(name: str) -> str:

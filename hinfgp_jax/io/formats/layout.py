@@ -153,7 +153,8 @@ def _is_damaged_row(row: Row, model: Row) -> bool:
     """Such a row must be reported, not left out as if it were a footer."""
     if _SUMMARY.fullmatch(row.first) and is_value(model.cells[0]):
         return False
-    return _starts_alike(row, model) or row.values >= max(2, model.values / 2)
+    is_sentence = row.width - row.values > model.width - model.values + 2
+    return _starts_alike(row, model) or (row.values >= max(2, model.values / 2) and not is_sentence)
 
 
 def _starts_alike(row: Row, model: Row) -> bool:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
 DATE = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
-CLOCK = r"\d+:\d\d(?::\d\d(?::\d{3})?)?(?:[.,]\d+)?(?: ?[ap]m)?"
+CLOCK = r"\d+:(?:\d\d?:\d\d?(?::\d{3})?|\d\d)(?:[.,]\d+)?(?: ?[ap]m)?"
 _STAMP = re.compile(
     rf"(?=.)(?P<date>{DATE})?(?:(?(date)(?:,? +|[T_]))(?P<clock>{CLOCK})"
     r" ?(?:Z|UTC|GMT|(?P<zone>[+-]\d\d(?::?\d\d)?))?)?",

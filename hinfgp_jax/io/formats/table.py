@@ -54,7 +54,9 @@ def _names(block: Block) -> list[str]:
     pairs = zip_longest(
         names.cells[: names.width], units.cells[: block.width] if units else [], fillvalue=""
     )
-    return [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
+    return [
+        f"{name} ({unit.strip('()[]')})" if unit not in ("", "-") else name for name, unit in pairs
+    ]
 
 
 def _title(block: Block) -> str:
