@@ -134,7 +134,7 @@ def _tables(files: list[Contents], given: Flags, found: Measurement | None) -> l
         tables = [side_by_side(tables)] if tables and is_joined else tables[:1]
     except ValueError:
         tables = [each for file in files for each in file.tables]
-    roles = found and {c.number: role for role, columns in found.roles.items() for c in columns}
+    roles = {c.number: role for role, each in found.roles.items() for c in each} if found else None
     return [
         {
             "name": each.name if len(tables) > 1 else None,

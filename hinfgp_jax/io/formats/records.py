@@ -104,7 +104,7 @@ def _layouts(
 def _possible_layouts(column: Column, axes: list[str]) -> list[_Layout]:
     values = np.atleast_1d(column.values)
     squeezed = np.atleast_1d(values.squeeze())
-    layouts = []
+    layouts: list[_Layout] = []
     for array in (values, squeezed):
         shaped, rank = replace(column, values=array), array.ndim
         if rank == 1:
