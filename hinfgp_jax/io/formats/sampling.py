@@ -8,7 +8,7 @@ from hinfgp_jax.io.formats.grid import EVEN, Grid, even_grid
 from hinfgp_jax.io.formats.options import Options
 from hinfgp_jax.io.formats.refusals import MissingOption
 from hinfgp_jax.io.formats.signals import belongs_with
-from hinfgp_jax.io.formats.units import SECONDS, UNITS, given_units, unit_of
+from hinfgp_jax.io.formats.units import SECONDS, given_units, unit_of
 
 _RATE = re.compile(r"(.*[._])?(fs|sampl(e|ing)_?(rate|frequency))", re.IGNORECASE)
 _PERIOD = re.compile(r"(.*\.)?(dt|ts)", re.IGNORECASE)
@@ -54,7 +54,7 @@ def sampling(
     elif not sources:
         choices = ["s", "min"] if time.is_clock else ["s", "ms"]
         raise MissingOption(
-            f"the file gives no clear unit for time: give units ({', '.join(UNITS['time'])}) or dt",
+            "the file gives no clear unit for time: give units (s, ms, us, ns, min) or dt",
             ({"units": choice} for choice in choices),
         )
     dt = _agreed(sources)
