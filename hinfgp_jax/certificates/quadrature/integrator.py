@@ -31,6 +31,7 @@ from hinfgp_jax.certificates.quadrature.panels import (
     nodes_of,
     positions,
 )
+from hinfgp_jax.certificates.quadrature.sharing import shared_in_batches
 from hinfgp_jax.certificates.regions.base import (
     AbstractLaw,
     AbstractRegion,
@@ -91,15 +92,19 @@ def integrate(
     `moments` are those of the region's GP, if the caller has them.
     """
     xp, still = array_module(), stop_gradient(region)
-    laws = region.laws(moments or moments_of(region.gp))
+    moments = moments or moments_of(region.gp)
+    laws = searched = region.laws(moments)
     log_start = xp.maximum(region.log_start(laws), LOG_ZERO)
     if not on_host():
         # A user's function may close over traced values, which a custom derivative must see.
-        laws = eqx.filter_closure_convert(laws, *nodes_of(jnp.zeros((_BATCH, 2))))
+        laws, searched = (
+            eqx.filter_closure_convert(x, *nodes_of(jnp.zeros((_BATCH, 2))))
+            for x in (laws, still.laws(shared_in_batches(moments)))
+        )
     poles, own_poles = bind(poles_of, still.gp)(), still.poles()
     seeds, count = seed_panels(still.edges(), xp.concatenate([poles, own_poles]))
     search, log_pointwise = _search(
-        region.SLICE, stop_gradient(laws), seeds, count, stop_gradient(log_start), accuracy
+        region.SLICE, stop_gradient(searched), seeds, count, stop_gradient(log_start), accuracy
     )
     bound = Bound(
         log_start=log_start,

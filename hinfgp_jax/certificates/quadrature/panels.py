@@ -19,7 +19,7 @@ from hinfgp_jax.certificates.regions.base import AbstractSlice, Scalar
 from hinfgp_jax.certificates.result import LOG_ZERO
 from hinfgp_jax.process.moments import Angles
 
-_ORDER = 16
+NODES_PER_PANEL = 16
 _LAP = 28
 """The nodes along the boundary in one shifted copy of the trapezoid rule."""
 _MAX_SHIFTS = 128
@@ -28,8 +28,10 @@ _RESOLVED = 4.0
 """The largest change of log density between neighbours that the quadrature's estimate can judge."""
 
 # Lobatto's rule has nodes at both ends, so nothing can hide between two panels.
-_NODES = np.concatenate([[-1], legendre.Legendre.basis(_ORDER - 1).deriv().roots().real, [1]])
-_TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))
+_NODES = np.concatenate(
+    [[-1], legendre.Legendre.basis(NODES_PER_PANEL - 1).deriv().roots().real, [1]]
+)
+_TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, NODES_PER_PANEL - 1))
 _WEIGHTS = 2 * _TO_SERIES[0]
 _RUNNING_INTEGRAL = legendre.legval(_NODES, legendre.legint(_TO_SERIES, lbnd=-1)).T
 
@@ -47,7 +49,7 @@ def nodes_of(ends: Float[Array, "panels 2"]) -> tuple[Angles, Angles]:
     """The nodes' angles, and the middles of their panels, each in one flat batch."""
     low, high = ends[:, :1], ends[:, 1:]
     angles = (low + (high - low) * (1 + _NODES[None]) / 2).ravel()
-    return angles, ((low + high) / 2).repeat(_ORDER)
+    return angles, ((low + high) / 2).repeat(NODES_PER_PANEL)
 
 
 def positions(index: Int[Array, ""]) -> Float[Array, " lap"]:
@@ -62,7 +64,7 @@ def _rates_at(slices: AbstractSlice, position: Scalar) -> Float[Array, " nodes"]
 
 def log_weights(slices: AbstractSlice, ends: Float[Array, "panels 2"]) -> Array:
     """Of the scaled rates, at each node."""
-    log_density = -(slices.margin.reshape(-1, _ORDER) ** 2) / 2
+    log_density = -(slices.margin.reshape(-1, NODES_PER_PANEL) ** 2) / 2
     return safe_log(jnp.diff(ends) / 2) + np.log(_WEIGHTS)[None] + log_density
 
 
@@ -70,7 +72,10 @@ def measure(
     slices: AbstractSlice, ends: Float[Array, "panels 2"], log_total: Scalar, rtol: ArrayLike
 ) -> Panels:
     """`log_total` is the bound so far, against which errors along the boundary are judged."""
-    margin, noise = slices.margin.reshape(-1, _ORDER), slices.noise.reshape(-1, _ORDER)
+    margin, noise = (
+        slices.margin.reshape(-1, NODES_PER_PANEL),
+        slices.noise.reshape(-1, NODES_PER_PANEL),
+    )
     log_weight = log_weights(slices, ends)
     # Within a panel, work in units of its largest weight.
     log_unit = jnp.max(log_weight, axis=1)
@@ -110,7 +115,7 @@ def measure(
         ),
         axis=0,
     )
-    splittable = half_width[:, 0] > 2e-16 * _ORDER * ends[:, 1] + 1e-18
+    splittable = half_width[:, 0] > 2e-16 * NODES_PER_PANEL * ends[:, 1] + 1e-18
     used = half_width[:, 0] > 0
     return Panels(
         ends,
@@ -135,12 +140,15 @@ def _along_boundary(
             positions(count),
         )
         count += 1
-        mean, doubled = total.reshape(-1, _ORDER) / (_LAP * count), count & (count - 1) == 0
+        mean, doubled = (
+            total.reshape(-1, NODES_PER_PANEL) / (_LAP * count),
+            count & (count - 1) == 0,
+        )
         change = abs(mean - previous)
         done = doubled & (count > 1) & (is_accurate(mean, change) | (count == _MAX_SHIFTS))
         return total, jnp.where(doubled, mean, previous), change, count, done
 
-    zeros = jnp.zeros_like(slices.margin).reshape(-1, _ORDER)
+    zeros = jnp.zeros_like(slices.margin).reshape(-1, NODES_PER_PANEL)
     start: tuple[Array, ...] = zeros.ravel(), zeros, zeros, jnp.array(0), jnp.array(False)
     _, rate, change, count, _ = jax.lax.while_loop(lambda state: ~state[-1], add_shift, start)
     return rate, change, count
@@ -166,12 +174,16 @@ def _log_hidden(margin: Float[Array, "panels nodes"]) -> Float[Array, " panels"]
 
 def _log_mismatch(slices: AbstractSlice, half_width: Float[Array, "panels 1"]) -> Array:
     """How much the pointwise probability could rise, and how much of that is rounding."""
-    values, slopes = jnp.moveaxis(slices.tracked.reshape(len(half_width), _ORDER, 2, -1), 2, 0)
+    values, slopes = jnp.moveaxis(
+        slices.tracked.reshape(len(half_width), NODES_PER_PANEL, 2, -1), 2, 0
+    )
     integrals = half_width[:, :, None] * jnp.einsum("ij,pjt->pit", _RUNNING_INTEGRAL, slopes)
     defects = _SAFETY * jnp.max(abs(values - values[:, :1] - integrals), axis=1)
-    least = jax.vmap(type(slices).least_distance)(slices, jnp.repeat(defects, _ORDER, axis=0))
+    least = jax.vmap(type(slices).least_distance)(
+        slices, jnp.repeat(defects, NODES_PER_PANEL, axis=0)
+    )
     distance = abs(slices.margin)
     rise = -jnp.expm1((least**2 - distance**2) / 2)
     tails = jnp.stack([rise, jnp.minimum(slices.noise, 0.1)]) / jnp.maximum(1, 2 * least)[None]
     log_tails = safe_log(tails) - jnp.stack([least, distance]) ** 2 / 2
-    return jnp.max(log_tails.reshape(2, -1, _ORDER), axis=2)
+    return jnp.max(log_tails.reshape(2, -1, NODES_PER_PANEL), axis=2)
