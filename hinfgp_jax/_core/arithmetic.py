@@ -13,6 +13,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 EPS = 2.0**-52
+LEAST_VARIANCE = 1e-280
+"""Added to one that may be 0. It is far enough from underflow to be scaled and inverted."""
+LEAST_POWER = 1e-200
+"""The same for the power of data, from which much smaller variances are derived."""
 
 
 def reciprocal(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:

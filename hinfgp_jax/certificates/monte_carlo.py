@@ -40,6 +40,9 @@ _CHUNK = 2048
 _FAR = 1e12
 
 Angles = Float[np.ndarray, " n"]
+_NARROWEST_GAP = 1e-14  # between angles that float64 still tells apart
+_LEAST_WEIGHT = 1e-12  # keeps a cumulative weight strictly rising
+_UNSEEN = 1e-6  # a direction of the weights that moves no point by more is dropped
 
 
 class Estimate(NamedTuple):
@@ -148,7 +151,7 @@ def risky_grid(
         change = abs(np.diff(distance)) / (
             1 + np.minimum(distance[:-1], distance[1:]) - distance.min()
         )
-        coarse = (near[:-1] | near[1:]) & (change > 0.05) & (np.diff(angles) > 1e-14)
+        coarse = (near[:-1] | near[1:]) & (change > 0.05) & (np.diff(angles) > _NARROWEST_GAP)
         if not coarse.any() or len(angles) > 50_000:
             break
         new = (angles[:-1] + angles[1:])[coarse] / 2
@@ -156,7 +159,7 @@ def risky_grid(
         angles = np.append(angles, new)[order]
         distance = np.append(distance, _reaches(pointwise(new))[0].min(axis=1))[order]
     distance = np.maximum(distance, 0)
-    weight = np.cumsum(np.exp((distance.min() ** 2 - distance**2) / 4) + 1e-12)
+    weight = np.cumsum(np.exp((distance.min() ** 2 - distance**2) / 4) + _LEAST_WEIGHT)
     # Fractional indices fill in between the nodes when only a few of them matter.
     index = np.interp(np.linspace(0, weight[-1], _GRID - 3), weight, np.arange(len(angles)) + 0.5)
     index = np.append(index, [0, np.argmin(distance), len(angles) - 1])
@@ -199,7 +202,7 @@ def sample_failures(
     if factor.shape[1] > 32:  # drop the directions that rounding hides
         scale = np.tile(np.sqrt(np.trace(law.covariance, axis1=1, axis2=2)), 2)[:, None] + 1e-300
         _, singular, rows = np.linalg.svd(factor / scale, full_matrices=False)
-        factor = factor @ rows[singular > 1e-6].T
+        factor = factor @ rows[singular > _UNSEEN].T
     real, imaginary = np.split(factor, 2)
     centres = np.zeros((1, factor.shape[1]))
     reach, dual = _reaches(law)

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
+from hinfgp_jax._core.arithmetic import LEAST_POWER
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.minimizing import Minimum, minimize
 from hinfgp_jax._core.validation import checked_count, is_traced
@@ -29,6 +30,8 @@ _CANDIDATES_PER_RESTART = 32
 _FLAT, _NEARLY_FLAT = 1e-5, 1e-2
 
 Vector = Float[Array, " parameters"]
+_LEAST_NOISE = 1e-14  # as a share of the output's power, so that exact data have a likelihood
+_SAME_OPTIMUM = 1e-4  # in log likelihood
 
 
 class FitResult(eqx.Module):
@@ -135,7 +138,7 @@ class _Problem(eqx.Module):
         learned: list[Array] = []
         for index, data in enumerate(experiments):
             if data.variance is None:
-                relative = jnp.exp(vector[len(raw) + len(learned)]) + 1e-14
+                relative = jnp.exp(vector[len(raw) + len(learned)]) + _LEAST_NOISE
                 learned.append(relative * _output_power(data))
                 experiments[index] = eqx.tree_at(
                     lambda x: x.variance, data, learned[-1], is_leaf=lambda x: x is None
@@ -149,7 +152,7 @@ class _Problem(eqx.Module):
 
 def _output_power(data: Data) -> Float[Array, ""]:
     power = jnp.mean(abs(data.response) ** 2) if isinstance(data, FrequencyData) else data.y.var()
-    return power + 1e-200
+    return power + LEAST_POWER
 
 
 @jit
@@ -159,7 +162,10 @@ def _starts(problem: _Problem, key: PRNGKeyArray, restarts: int) -> list[Vector]
         return [given]
     seen = evidence.observe(problem.prior, problem.experiments[0])
     expected = abs(seen.gains) ** 2 * jax.vmap(partial(variance_at, problem.prior))(seen.points)
-    log_scale = jnp.log((jnp.mean(abs(seen.values) ** 2) + 1e-200) / (expected.mean() + 1e-200)) / 2
+    log_scale = (
+        jnp.log((jnp.mean(abs(seen.values) ** 2) + LEAST_POWER) / (expected.mean() + LEAST_POWER))
+        / 2
+    )
 
     # Each restart is the best of a group. The first group only brings the scales to the data's
     # and tries evenly spaced angles; later ones stray further and further.
@@ -197,7 +203,7 @@ def _best(problem: _Problem, runs: list[Minimum]) -> FitResult:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
     converged = stacked.slope < _NEARLY_FLAT
     # Among starts that found the same optimum, prefer one that settled there.
-    index = jnp.argmin(stacked.loss - 1e-4 * converged)
+    index = jnp.argmin(stacked.loss - _SAME_OPTIMUM * converged)
     prior, experiments, learned = problem.unpack(stacked.point[index])
     return FitResult(
         prior=prior,

@@ -17,6 +17,7 @@ _PARTNERS = np.array([np.exp(0.4j), 1.05 * np.exp(2.8j)])
 _HEIGHTS = np.append(0, np.logspace(-12, -2, 61))
 
 Covariance = Callable[[Array, Array], Array]
+_DECAYED = 1e-9  # the share of a series that may wrap around and still be rounding
 
 
 def is_stable_and_causal(covariance: Covariance, poles: Poles) -> Bool[Array, ""]:
@@ -29,7 +30,7 @@ def _is_causal(covariance: Covariance) -> Bool[Array, ""]:
     partners = jnp.asarray(_PARTNERS)
     values = jax.lax.map(lambda z: covariance(z, partners), _CONTOUR, batch_size=1024)
     series = abs(jnp.fft.ifft(values, axis=0))
-    return jnp.max(series[-_CONTOUR_POINTS // 8 :]) <= 1e-9 * jnp.max(series)
+    return jnp.max(series[-_CONTOUR_POINTS // 8 :]) <= _DECAYED * jnp.max(series)
 
 
 def _is_bounded_near_circle(covariance: Covariance, poles: Poles) -> Bool[Array, ""]:

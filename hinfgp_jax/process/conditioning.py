@@ -15,6 +15,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from hinfgp_jax._core.arithmetic import LEAST_VARIANCE
 from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.kernels.interface import (
     expansion_at,
@@ -32,6 +33,8 @@ MAX_EXACT_POINTS = 1500
 """With more points than this, a remainder is projected on `_INDUCING_POINTS` frequencies."""
 _INDUCING_POINTS = 256
 _BLOCK = 2048
+_ROUNDED = 1e-26  # the squared relative rounding of a value that is a long sum
+_WIDEST_RANGE = 1e-12  # of the floors, so that a point where all vanishes gets no infinite weight
 
 
 class Regression(NamedTuple):
@@ -138,10 +141,10 @@ def noise_floor(kernel: AbstractKernel, observations: Observations) -> Float[Arr
     def floor(kernel: AbstractKernel, z: Point) -> Array:
         rest = rounding(kernel, z) * remainder_at(kernel, z, z).real
         in_features = jnp.sum(abs(expansion_at(kernel, z).added) ** 2)
-        return 16 * np.sqrt(count) * rest + 1e-26 * in_features
+        return 16 * np.sqrt(count) * rest + _ROUNDED * in_features
 
-    floors = _per_point(floor, kernel, observations) + 1e-26 * abs(observations.values) ** 2
-    return jax.lax.stop_gradient(floors + 1e-12 * jnp.mean(floors) + 1e-280)
+    floors = _per_point(floor, kernel, observations) + _ROUNDED * abs(observations.values) ** 2
+    return jax.lax.stop_gradient(floors + _WIDEST_RANGE * jnp.mean(floors) + LEAST_VARIANCE)
 
 
 def _unexplained(kernel: AbstractKernel, observations: Observations) -> Float[Array, " n"]:

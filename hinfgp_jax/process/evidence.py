@@ -17,6 +17,7 @@ from hinfgp_jax.process.strict import condition_strictly
 from hinfgp_jax.systems.timebase import require_same_dt
 
 _MAX_STRICT_POINTS = 4000
+_EXCITED = 1e-3  # of the input's mean power: weaker lines do not count as measured
 
 
 def checked_experiments(gp: AbstractProcess, data: Any, estimator: str) -> tuple[Data, ...]:
@@ -72,7 +73,7 @@ def _widened(band: Float[Array, " 2"] | None, data: Data) -> Float[Array, " 2"]:
     else:
         power = abs(jnp.fft.rfft(data.u.ravel())[1:]) ** 2
         omega = 2 * jnp.pi * jnp.fft.rfftfreq(len(data.u), data.dt)[1:]
-        excited = power > 1e-3 * jnp.mean(power)
+        excited = power > _EXCITED * jnp.mean(power)
         low, high = jnp.min(jnp.where(excited, omega, jnp.inf)), jnp.max(omega * excited)
     if band is not None:
         low, high = jnp.minimum(low, band[0]), jnp.maximum(high, band[1])

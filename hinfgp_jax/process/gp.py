@@ -46,6 +46,7 @@ from hinfgp_jax.systems.timebase import (
 from hinfgp_jax.systems.types import Complexes, Reals, Scalar, SystemLike
 
 _CHUNK = 2048
+_ON_BOUNDARY = 1e-9  # points computed on the circle or the axis may round to its wrong side
 
 
 class GP(AbstractProcess):
@@ -128,7 +129,7 @@ class GP(AbstractProcess):
             prior,
             kernel=Reweighted(prior.kernel, factor),
             mean=PosteriorMean(None, prior.kernel, weights),
-            band=None if band is None else checked("band", band),
+            band=None if band is None else jnp.asarray(band, float),
         )
 
     @property
@@ -364,9 +365,9 @@ class GP(AbstractProcess):
     def _in_domain(self, point: Any) -> Complex[Array, "*shape"]:
         if self.dt:
             where = "on or outside the unit circle"
-            return checked("z", point, lambda z: abs(z) >= 1 - 1e-9, where, dtype=complex)
+            return checked("z", point, lambda z: abs(z) >= 1 - _ON_BOUNDARY, where, dtype=complex)
         where = "in the closed right half-plane"
-        s = checked("s", point, lambda s: s.real >= -1e-9 * abs(s), where, dtype=complex)
+        s = checked("s", point, lambda s: s.real >= -_ON_BOUNDARY * abs(s), where, dtype=complex)
         return bilinear(s, self.omega_ref)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from hinfgp_jax._core.arithmetic import EPS
+from hinfgp_jax._core.arithmetic import EPS, LEAST_POWER, LEAST_VARIANCE
 from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.process.conditioning import in_feature_form, is_dense, noise_floor, regress
 from hinfgp_jax.process.moments import real_covariance
@@ -16,6 +16,8 @@ from hinfgp_jax.process.observations import Observations
 from hinfgp_jax.process.posterior import stack_parts
 
 _LOG_2PI = math.log(2 * math.pi)
+_FLAT = 1e-6  # a likelihood with less curvature does not determine the noise
+_LEAST_NOISE = 1e-14  # the least variance that is tried, as a share of the data's power
 
 
 def log_likelihood(
@@ -39,7 +41,9 @@ def log_likelihood(
     if observations.record_dimension:
         # Give the density of the samples: undo the bins' scaling, and any unmeasured part.
         unmeasured = 2 * count - observations.dimension
-        value += unmeasured * jnp.log(jnp.pi * jnp.maximum(observations.noise[-1], 1e-280)) / 2
+        value += (
+            unmeasured * jnp.log(jnp.pi * jnp.maximum(observations.noise[-1], LEAST_VARIANCE)) / 2
+        )
         value -= observations.dimension * math.log(2) / 2
     return value
 
@@ -61,7 +65,7 @@ def with_learned_noise(
     def divide(linear: Callable[[Array], Array], value: Array) -> Array:
         curvature = linear(jnp.ones(()))
         # Noise that the data cannot tell from none has a flat likelihood, and does not move.
-        return value * jnp.where(curvature < -1e-6, 1 / curvature, 0.0)
+        return value * jnp.where(curvature < -_FLAT, 1 / curvature, 0.0)
 
     best = _best_log_variance(*jax.lax.stop_gradient((kernel, observations)), strictly)
     log_variance = jax.lax.custom_root(score, best, lambda _, guess: guess, divide)
@@ -72,7 +76,7 @@ def _best_log_variance(
     kernel: AbstractKernel, observations: Observations, strictly: bool
 ) -> Float[Array, ""]:
     """One decomposition makes the likelihood a cheap function of the variance; then zoom in."""
-    power = jnp.mean(abs(observations.values) ** 2) + 1e-200
+    power = jnp.mean(abs(observations.values) ** 2) + LEAST_POWER
     count = observations.dimension
     if strictly or is_dense(kernel, observations):
         eigenvalues, vectors = jnp.linalg.eigh(_gram(kernel, observations, strictly))
@@ -99,7 +103,7 @@ def _best_log_variance(
         best = jnp.clip(jnp.argmin(jax.vmap(deviance)(grid)), 1, 63)
         return grid[best - 1], grid[best + 1]
 
-    low, high = jax.lax.fori_loop(0, 6, zoom, (jnp.log(1e-14 * power), jnp.log(10 * power)))
+    low, high = jax.lax.fori_loop(0, 6, zoom, (jnp.log(_LEAST_NOISE * power), jnp.log(10 * power)))
     return (low + high) / 2
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax._core.arithmetic import EPS
+from hinfgp_jax._core.arithmetic import EPS, LEAST_VARIANCE
 from hinfgp_jax.kernels.base import AbstractKernel
 from hinfgp_jax.kernels.interface import expansion_at, has_remainder, remainder_at
 from hinfgp_jax.process.moments import real_covariance
@@ -33,7 +33,9 @@ def _scaled_root(
     covariance: Float[Array, "2*n 2*n"], sizes: Float[Array, " n"]
 ) -> Float[Array, "2*n 2*n"]:
     """Scaling first keeps the digits of points where the process is small."""
-    scale = jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(sizes, EPS * jnp.max(sizes)) + 1e-280))
+    scale = jax.lax.stop_gradient(
+        jnp.sqrt(jnp.maximum(sizes, EPS * jnp.max(sizes)) + LEAST_VARIANCE)
+    )
     scale = jnp.tile(scale, 2)[:, None]
     return scale * _symmetric_root(covariance / scale / scale.T)
 

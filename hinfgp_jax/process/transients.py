@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from hinfgp_jax._core.arithmetic import reciprocal
+from hinfgp_jax._core.arithmetic import LEAST_VARIANCE, reciprocal
 from hinfgp_jax.kernels.base import (
     AbstractFeatureKernel,
     AbstractKernel,
@@ -38,7 +38,7 @@ def transient_prior(
     Too broad a prior only wastes the first few samples.
     """
     spectrum = abs(jnp.fft.rfft(u, norm="ortho")[1:]) ** 2
-    persistence = jnp.var(u) / (jnp.mean(jnp.diff(u) ** 2) + 1e-280)
+    persistence = jnp.var(u) / (jnp.mean(jnp.diff(u) ** 2) + LEAST_VARIANCE)
     power = 2 * jnp.maximum(jnp.max(spectrum), jnp.ptp(u) ** 2 * persistence)
     transient = _of_kernel(kernel)
     if mean is not None:
@@ -65,7 +65,7 @@ def _of_kernel(kernel: AbstractKernel) -> AbstractKernel:
         return Filtered(Warped(_of_kernel(kernel.kernel), kernel.pole), first)
     if isinstance(kernel, Stationary):
         energy_left = jnp.cumsum(kernel.amplitudes[::-1] ** 2)[::-1]
-        return split_off_features(Stationary(jnp.sqrt(energy_left + 1e-280), kernel.sigma))
+        return split_off_features(Stationary(jnp.sqrt(energy_left + LEAST_VARIANCE), kernel.sigma))
     if isinstance(kernel, Geometric | DC | TC | StableSpline | Cozine):
         radius = abs(kernel.poles()[0])
         return split_off_features(_scaled(kernel, 1 / (1 - radius**2)))
@@ -116,4 +116,4 @@ def _variances(kernel: AbstractKernel, z: Complex[Array, " n"]) -> Float[Array, 
 
 
 def _scaled(kernel: AbstractKernel, variance: Float[Array, ""]) -> AbstractKernel:
-    return Filtered(kernel, Gain(jnp.sqrt(variance + 1e-280)))
+    return Filtered(kernel, Gain(jnp.sqrt(variance + LEAST_VARIANCE)))

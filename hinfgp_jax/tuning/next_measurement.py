@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from scipy.special import logsumexp
 
+from hinfgp_jax._core.arithmetic import LEAST_POWER
 from hinfgp_jax._core.compiling import bind
 from hinfgp_jax._core.validation import checked, checked_count, is_traced
 from hinfgp_jax.certificates.result import Status
@@ -38,6 +39,7 @@ _WATCHED = 1024
 _LOG_MARGINS = (-7.0, 14.0)
 _FARTHEST = 1e6  # standard deviations
 _THINNEST = 1e-3  # an ellipse's width, as a share of its length
+_LEAST_LEFT = 1e-12  # of a variance, after measurements that explain it to within rounding
 
 
 def next_frequencies(
@@ -182,7 +184,7 @@ def _covariances(
     cross = jnp.einsum("wi,wimj->wmj", jnp.stack([directions.real, directions.imag], 1), cross)
     terms = jax.vmap(lambda z: fraction(plant, z))(candidates)
     _, gain = value_and_slope(terms, jax.vmap(partial(mean_at, plant.gp))(candidates))
-    return cross, mutual, jnp.nan_to_num(1 / (abs(gain) ** 2 + 1e-200))
+    return cross, mutual, jnp.nan_to_num(1 / (abs(gain) ** 2 + LEAST_POWER))
 
 
 def _choose(
@@ -199,7 +201,7 @@ def _choose(
         own = np.einsum("mimj->mij", mutual) + noise[:, None, None] * np.eye(2)
         precision = np.linalg.pinv(own, hermitian=True)
         explained = np.einsum("wmi,mij,wmj->wm", cross, precision, cross, optimize=True)
-        after = np.maximum(left[:, None] - explained, 1e-12)
+        after = np.maximum(left[:, None] - explained, _LEAST_LEFT)
         best = int(
             np.argmin(logsumexp(log_weights[:, None] - margins[:, None] ** 2 / after / 2, 0))
         )

@@ -43,6 +43,7 @@ Goal = (
     | Callable[..., ArrayLike]
 )
 """One from `goals`, or a JAX function of the controller."""
+_ROOT = 1e-14  # a polynomial this small, beside its terms, has a root there
 
 
 @dataclass(frozen=True)
@@ -197,10 +198,10 @@ def _term(requirement: Requirement, gp: GP) -> Term:
 def _low_frequency_gain(controller: Any) -> tuple[str, float]:
     lti = as_lti(controller, None, "controller")
     num, den, at = np.asarray(lti.num), np.asarray(lti.den), float(lti.dt > 0)
-    if abs(np.polyval(den, at)) > 1e-14 * np.polyval(abs(den), at):
+    if abs(np.polyval(den, at)) > _ROOT * np.polyval(abs(den), at):
         return "DC gain", float(abs(np.polyval(num, at) / np.polyval(den, at)))
     slope = abs(np.polyval(np.polyder(den), at)) * (lti.dt or 1.0)
-    if slope > 1e-14 * np.polyval(abs(den), at) * lti.dt:
+    if slope > _ROOT * np.polyval(abs(den), at) * lti.dt:
         return "integral gain", float(abs(np.polyval(num, at)) / slope)
     slope = abs(np.polyval(np.polyder(den, 2), at)) / 2 * (lti.dt or 1.0) ** 2
     return "double-integral gain", float(abs(np.polyval(num, at)) / slope)

@@ -33,6 +33,7 @@ _FEWEST_SHAPES = 20
 _AS_CLOSE = 0.05
 _ROOM = 0.01
 """By how much the first phase beats the limits before it hands over."""
+_CONVERGED = 1e-6  # SLSQP stops when the cost changes by less, in units of one step
 
 
 class Candidate(NamedTuple):
@@ -184,7 +185,7 @@ class Search:
                 "fun": lambda y: values(y)[1],
                 "jac": lambda y: self._derivatives(point(y))[1:, free] * scale,
             },
-            options={"maxiter": _ITERATIONS, "ftol": 1e-6},
+            options={"maxiter": _ITERATIONS, "ftol": _CONVERGED},
         )
         merit, best = min(merits, key=_first)
         return best, merits[0][0] - merit

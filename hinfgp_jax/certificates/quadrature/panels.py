@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpy.polynomial import legendre
 
+from hinfgp_jax._core.arithmetic import EPS
 from hinfgp_jax.certificates.gaussian import safe_log
 from hinfgp_jax.certificates.regions.base import AbstractSlice, Scalar
 from hinfgp_jax.certificates.result import LOG_ZERO
@@ -34,6 +35,7 @@ _NODES = np.concatenate(
 _TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, NODES_PER_PANEL - 1))
 _WEIGHTS = 2 * _TO_SERIES[0]
 _RUNNING_INTEGRAL = legendre.legval(_NODES, legendre.legint(_TO_SERIES, lbnd=-1)).T
+_NARROWEST = 1e-18  # ends the halving beside the angle 0, where rounding does not
 
 
 class Panels(NamedTuple):
@@ -115,7 +117,7 @@ def measure(
         ),
         axis=0,
     )
-    splittable = half_width[:, 0] > 2e-16 * NODES_PER_PANEL * ends[:, 1] + 1e-18
+    splittable = half_width[:, 0] > EPS * NODES_PER_PANEL * ends[:, 1] + _NARROWEST
     used = half_width[:, 0] > 0
     return Panels(
         ends,

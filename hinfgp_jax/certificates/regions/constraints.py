@@ -27,6 +27,8 @@ Multiplier = (
 """One from `multipliers`, a Hermitian 2x2 matrix, or a function from a frequency to one."""
 Band = Sequence[float | Array] | Reals
 """The lowest and highest frequency, in rad/s."""
+_LAST_ANGLE = np.pi - 1e-12  # in continuous time, a frequency of about 1e12 * omega_ref
+_HERMITIAN = 1e-9  # the asymmetry that rounding in a user's function can explain
 
 
 class GainLimit(AbstractConstraint):
@@ -44,7 +46,7 @@ class FunctionConstraint(AbstractConstraint):
 
     def matrix(self, gp: GP, angle: Scalar) -> Complex[Array, "2 2"]:
         # In continuous time the last angle is infinite frequency, which few functions survive.
-        angle = angle if gp.dt else jnp.where(angle < jnp.pi - 1e-12, angle, jnp.pi - 1e-12)
+        angle = angle if gp.dt else jnp.where(angle < _LAST_ANGLE, angle, _LAST_ANGLE)
         matrix = jnp.asarray(self.multiplier(to_omega(angle, gp.dt, gp.omega_ref)), complex)
         if matrix.shape != (2, 2):
             raise ValueError(f"multiplier must return a 2x2 matrix, got shape {matrix.shape}")
@@ -65,7 +67,7 @@ class FunctionConstraint(AbstractConstraint):
 
 def _is_hermitian(matrix: Complex[Array, "2 2"]) -> Array:
     sizes = abs(matrix) + jnp.sqrt(abs(jnp.outer(jnp.diag(matrix), jnp.diag(matrix))))
-    return jnp.all(abs(matrix - matrix.conj().T) <= 1e-9 * sizes)
+    return jnp.all(abs(matrix - matrix.conj().T) <= _HERMITIAN * sizes)
 
 
 def checked_gp(gp: Any, name: str = "gp") -> GP:

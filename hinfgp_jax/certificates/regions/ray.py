@@ -38,6 +38,8 @@ _LONGEST_CUT = 0.03
 # Between the cuts, this share of the variance of Re f is added to Im f. A process that is one
 # random number times a known system then crosses the axis in a spike that float64 can resolve.
 _THINNEST = 1e-10
+# What rounding leaves of a difference that should be 0: of variances, and of 1 - correlation**2.
+_CANCELLED, _CANCELLED_SLOPE, _LEAST_INDEPENDENT = 1e-15, 1e-16, 1e-14
 
 
 class RaySlice(AbstractSlice):
@@ -83,7 +85,7 @@ class RayLaw(AbstractLaw):
         near_end = self.end != 0
         yy, yv = yy + _THINNEST * xx, yv + _THINNEST * xu
         # The variance of Re f: alone near the ends, and given Im f = 0 between them.
-        variance = jnp.where(near_end, xx, jnp.maximum(xx - xy**2 / yy, 1e-15 * xx))
+        variance = jnp.where(near_end, xx, jnp.maximum(xx - xy**2 / yy, _CANCELLED * xx))
         exact_margin = variance**-0.5
         margin = jax.lax.stop_gradient(exact_margin)
 
@@ -91,7 +93,7 @@ class RayLaw(AbstractLaw):
         leftward = self.end * xu / xx
         half_plane = positive_part(leftward, safe_sqrt(uu - xu**2 / xx)) * exact_margin / SQRT_2PI
 
-        speed = safe_sqrt(vv - yv**2 / yy, 1e-16 * vv + TINY)
+        speed = safe_sqrt(vv - yv**2 / yy, _CANCELLED_SLOPE * vv + TINY)
         correlation = (xv - xy * yv / yy) / speed * exact_margin
         ray = speed * _scaled_tail_speed(correlation, exact_margin) / (SQRT_2PI * jnp.sqrt(yy))
 
@@ -172,6 +174,6 @@ def _laws(
 def _scaled_tail_speed(correlation: Scalar, level: Scalar) -> Scalar:
     """`E[|V|; X > level] * exp(level**2 / 2)` for two correlated standard normals."""
     correlation = jnp.clip(correlation, -1, 1)
-    independent = safe_sqrt(1 - correlation**2, 1e-14)
+    independent = safe_sqrt(1 - correlation**2, _LEAST_INDEPENDENT)
     tail = 2 / SQRT_2PI * jnp.exp(jnp.minimum(log_below(-level / independent) + level**2 / 2, 0))
     return tail + correlation * erf(correlation * level / independent / math.sqrt(2)) / SQRT_2PI
