@@ -13,14 +13,12 @@ import platform
 import sys
 import tempfile
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import equinox
 import jax
-import jaxlib
 import numpy as np
-import scipy
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 _DIGEST_BYTES = 32
@@ -51,7 +49,7 @@ def kept(jitted: Any, identity: tuple[Any, ...]) -> Callable[..., Any]:
     def call(*arguments: list[Any]) -> Any:
         if _folder is None or not is_portable():
             return jitted(*arguments)
-        types = tuple(jax.typeof(x) for arrays in arguments for x in arrays)
+        types = tuple(_type_of(x) for arrays in arguments for x in arrays)
         if types not in programs:
             key = hashlib.sha256(repr((_environment(), name, static, types)).encode())
             path = _folder / key.hexdigest()
@@ -59,6 +57,12 @@ def kept(jitted: Any, identity: tuple[Any, ...]) -> Callable[..., Any]:
         return programs[types](*arguments)
 
     return call
+
+
+def _type_of(array: Any) -> tuple[Any, ...]:
+    """As `jax.typeof`, which would take longer than a small program runs."""
+    aval = getattr(array, "aval", array)
+    return aval.shape, aval.dtype, getattr(aval, "weak_type", False)
 
 
 def _compile(lowered: Any) -> Any:
@@ -107,12 +111,10 @@ def _register_linear_algebra() -> None:
 
 @functools.cache
 def _environment() -> tuple[Any, ...]:
-    import optax
-
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return (
         hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest(),
-        [module.__version__ for module in (jax, jaxlib, equinox, optax, np, scipy)],
+        [version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")],
         sorted(x for x in os.environ.items() if x[0].startswith(("XLA_", "JAX_"))),
         # Machine code is for one kind of processor, and a home folder may be shared by several.
         (sys.version, platform.node(), platform.machine(), jax.devices()[0].device_kind),

@@ -1,5 +1,6 @@
 """The settings of JAX and of the output that a library leaves to the program."""
 
+import gc
 import io
 import os
 import sys
@@ -15,8 +16,13 @@ def escape_unprintable_output() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+_OBJECTS_PER_COLLECTION = 100_000  # imports and tracing make many objects, and little garbage
+
+
 def configure_jax(own_process: bool = False) -> None:
     """In a process of its own, the command traces nobody else's code, and so can cache more."""
+    if own_process:
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
     import jax
 
     from hinfgp_jax._core.program_cache import keep_programs_in

@@ -168,7 +168,15 @@ class Program(eqx.Module):
         A row of the grid depends on one point only, so one backward pass serves all of them.
         """
         inputs, rows = self._inputs(x), []
-        slopes_of_inputs, others = jax.jacfwd(lambda x: (self._inputs(x), self._other_rows(x)))(x)
+
+        def cost_at(x: Vector) -> Array:
+            return self.objective(self, self.split(x))
+
+        # A user's cost may have only a backward pass, and the loop over the grid has none.
+        backwards = isinstance(self.objective, UsersCost)
+        slopes_of_inputs, others, cost = jax.jacfwd(
+            lambda x: (self._inputs(x), self._other_rows(x), None if backwards else cost_at(x))
+        )(x)
         for term, own, slopes, index in zip(
             self.terms, inputs, slopes_of_inputs, worst, strict=True
         ):
@@ -176,9 +184,7 @@ class Program(eqx.Module):
             gradients = jax.grad(lambda x: self._clearance(term, x, index)[0].sum())(copies)  # noqa: B023
             pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(slopes), strict=True)
             rows.append(sum(a.reshape(-1, ROWS).T @ b.reshape(-1, len(x)) for a, b in pairs))
-        # The loop over the grid has no backward pass, and a user's function may have no other.
-        gradient = jax.grad if isinstance(self.objective, UsersCost) else jax.jacfwd
-        cost = gradient(lambda x: self.objective(self, self.split(x)))(x)
+        cost = jax.grad(cost_at)(x) if backwards else cost
         return jnp.nan_to_num(jnp.vstack([cost, *rows, others]))
 
     def _inputs(self, x: Vector) -> list[_Inputs]:

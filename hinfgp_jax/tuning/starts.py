@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import signal, special
+from scipy import special
 
 from hinfgp_jax import controllers
 from hinfgp_jax.process.gp import GP
@@ -18,6 +18,7 @@ from hinfgp_jax.tuning.grid import ABOVE, BELOW, Grid, from_position
 from hinfgp_jax.tuning.structure import is_atom, is_tunable
 
 _LOST_PHASE = math.radians(170)
+_PROMINENT = 0.2  # in the logarithm of the gain: a lower peak is no resonance
 _PHASE_MARGINS = 35.0, 70.0  # degrees
 
 
@@ -74,8 +75,8 @@ def plant_scales(plant: Grid, gp: GP) -> Scales:
     unknown = np.logical_and.accumulate((plant.std > gain / 2)[::-1])[::-1]
     lost = (abs(phase - phase[0]) > _LOST_PHASE) | unknown
     reach = np.clip(omega[lost].min(initial=fastest), slowest, fastest)
-    peaks, found = signal.find_peaks(np.log(gain + plant.std + 1e-300), prominence=0.2)
-    strengths = (gain + plant.std)[peaks] * np.minimum(found["prominences"], 1) / omega[peaks]
+    peaks, prominences = _peaks(np.log(gain + plant.std + 1e-300))
+    strengths = (gain + plant.std)[peaks] * np.minimum(prominences, 1) / omega[peaks]
     low, high = (
         (slowest, fastest) if gp.band is None else np.clip(np.asarray(gp.band), slowest, fastest)
     )
@@ -85,6 +86,18 @@ def plant_scales(plant: Grid, gp: GP) -> Scales:
         return np.interp(at, omega, mean)
 
     return Scales(slowest, fastest, reach, omega[peaks], strengths, gp.dt, response, (low, high))
+
+
+def _peaks(values: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+    """Indices and prominences, as from `scipy.signal`, whose import takes longer than a tuning."""
+
+    def fall(side: np.ndarray) -> float:
+        """From its first value, before it rises above that."""
+        return float(side[0] - side[np.maximum.accumulate(side) == side[0]].min())
+
+    tops = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
+    prominences = np.array([min(fall(values[top:]), fall(values[top::-1])) for top in tops])
+    return tops[prominences >= _PROMINENT], prominences[prominences >= _PROMINENT]
 
 
 def propose(controller: Any, scales: Scales, rng: np.random.Generator, count: int) -> Proposals:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, signal
 
 import hinfgp_jax as hgp
 from hinfgp_jax import LTI, goals, kernels
@@ -14,6 +14,7 @@ from hinfgp_jax.controllers import PI, PID, FixedOrder, Gain, LeadLag, Notch
 from hinfgp_jax.loops.plant import Plant
 from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.interface import replaced
+from hinfgp_jax.tuning.starts import _peaks
 
 DEN = np.convolve([1, 0.3], [1, 0.1, 1])
 MEAN = control.tf([1], DEN)
@@ -267,3 +268,10 @@ def test_a_double_integrator_holds_for_every_reading_below_the_band():
         assert closed.poles().real.max() < 0 and abs(closed(1j * below)).max() <= 2
     weaker = hgp.sensitivity_bound(stage(0.5), 0.9 * result.controller, 2.0)
     assert weaker.status == hgp.Status.LOW_GAIN_BELOW_BAND
+
+
+def test_resonances_are_found_as_by_scipy():
+    values = np.cumsum(np.random.default_rng(0).normal(0, 0.1, 500))
+    peaks, found = signal.find_peaks(values, prominence=0.2)
+    assert len(peaks) > 10
+    np.testing.assert_allclose(_peaks(values), [peaks, found["prominences"]])
