@@ -22,9 +22,9 @@ from hinfgp_jax.certificates.monte_carlo import risky_grid, sample_failures
 traced_bound = jax.jit(hgp.iqc_bound)
 
 
-def trial(family, seed, draws=4000):
+def trial(family, seed, draws=4000, bound=traced_bound):
     case = random_case(family, seed)
-    certificate = traced_bound(case.process(), case.multiplier())
+    certificate = bound(case.process(), case.multiplier())
     angles = risky_grid(case.pointwise, case.poles(), 0, np.pi)
     factor = case.mean_and_factor(angles)[1]
     factor = np.vstack([factor.real, factor.imag])
@@ -43,13 +43,14 @@ def main():
     parser.add_argument("--cases", type=int, default=125, help="per family")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--families", nargs="+", default=list(FAMILIES), choices=list(FAMILIES))
+    parser.add_argument("--plain", action="store_true", help="call the bound outside jit")
     arguments = parser.parse_args()
     print("| family | cases | ok | false | least truth | bound / truth: least, median, most |")
     print("|---|---|---|---|---|---|")
-    alarms = 0
+    alarms, call = 0, hgp.iqc_bound if arguments.plain else traced_bound
     for family in arguments.families:
         seeds = range(arguments.first_seed, arguments.first_seed + arguments.cases)
-        results = {seed: trial(family, seed) for seed in seeds}
+        results = {seed: trial(family, seed, bound=call) for seed in seeds}
         ok = [(bound, truth) for bound, truth in results.values() if bound.ok]
         false = [seed for seed, result in results.items() if is_false(*result)]
         ratios = [float(b.probability) / t.probability for b, t in ok if t.failures > 100]

@@ -60,12 +60,22 @@ class Deadline(NamedTuple):
         return True
 
 
+def compile_program(problem: Problem) -> None:
+    """Ahead of the search, whose result should not depend on how long this takes."""
+    x = np.pad(problem.structure.given(), (0, 3 + BANDS * len(problem.requirements)))
+    _evaluator(problem.program)(x, np.False_)
+
+
+def _evaluator(program: Program) -> Callable[..., tuple[Probe, Any]]:
+    on_device = eqx.combine(jax.device_put(eqx.filter(program, eqx.is_array)), program)
+    return bind(Program.evaluate, on_device)
+
+
 class Search:
     def __init__(self, problem: Problem, proposals: Proposals, deadline: Deadline) -> None:
         self.problem, self.proposals, self.deadline = problem, proposals, deadline
-        program = jax.device_put(eqx.filter(problem.program, eqx.is_array))
-        program = eqx.combine(program, problem.program)
-        self._evaluate = bind(Program.evaluate, program)
+        program = problem.program
+        self._evaluate = _evaluator(program)
         self._linearised = _remembered(lambda x: self._evaluate(x, np.True_))
         size, count = problem.structure.size, BANDS * len(program.terms)
         self.level, self.excess = size, slice(size + 1, size + 3)

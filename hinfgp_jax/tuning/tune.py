@@ -22,7 +22,7 @@ from hinfgp_jax.tuning.grid import make_grid
 from hinfgp_jax.tuning.problem import Goal, Problem, pose
 from hinfgp_jax.tuning.program import BANDS
 from hinfgp_jax.tuning.result import Outcome, Tuning
-from hinfgp_jax.tuning.solver import Candidate, Deadline, Search
+from hinfgp_jax.tuning.solver import Candidate, Deadline, Search, compile_program
 from hinfgp_jax.tuning.starts import Proposals, plant_scales, propose
 
 _SHAPES_PER_START = 20
@@ -79,6 +79,7 @@ def tune(
         seed: Of those starts.
         progress: Whether to show a progress bar.
         time_limit: Seconds after which the search stops, and its best controller is certified.
+            They count from when the search has been compiled.
 
     Returns:
         The `.controller`, whether it is `.feasible`, its `.certificates`, and whether the search
@@ -95,7 +96,7 @@ def tune(
     starts, seed = checked_count("starts", starts), checked_count("seed", seed, least=0)
     if starts > _MOST_STARTS:
         raise ValueError(f"starts must be at most {_MOST_STARTS}, got {starts}")
-    deadline = Deadline(time.monotonic(), float(checked_positive("time_limit", time_limit)), [])
+    seconds = float(checked_positive("time_limit", time_limit))
     with (
         tqdm(total=starts + 3, desc="tune", unit="step", disable=not progress) as bar,
         np.errstate(all="ignore"),
@@ -104,6 +105,8 @@ def tune(
         gp = problem.loop.gp
         if doubt := doubt_status(gp, np.array([0, np.pi])):  # type: ignore[arg-type]
             return _refusal(problem, Bound.refused(doubt).certificate(gp))
+        compile_program(problem)
+        deadline = Deadline(time.monotonic(), seconds, [])
         attempts = _attempts(problem, starts, seed, deadline, bar)
         result = _report(problem, min(attempts, key=_Attempt.rank), bool(deadline.missed))
         bar.update(bar.total - bar.n)
