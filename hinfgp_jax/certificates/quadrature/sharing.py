@@ -38,7 +38,7 @@ def shared_in_batches(moments: MomentsAt) -> MomentsAt:
 
 
 def _on_distinct_panels(moments: MomentsAt, angles: jax.Array) -> Moments:
-    panels = jnp.reshape(angles, (-1, NODES_PER_PANEL))
+    panels = jnp.asarray(angles).reshape(-1, NODES_PER_PANEL)
     order = jnp.lexsort((panels[:, 0], panels[:, -1]))
     is_new = jnp.append(True, jnp.any(panels[order[1:]] != panels[order[:-1]], axis=1))
     rank = jnp.cumsum(is_new) - 1
