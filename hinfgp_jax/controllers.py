@@ -117,7 +117,8 @@ class _AbstractBlock(AbstractController, AbstractBlock):
 
 
 def _value_of(field: str) -> Any:
-    return property(lambda self: getattr(self, field).value)
+    doc = f"The present value of `{field[1:]}`, in the units of the constructor's argument."
+    return property(lambda self: getattr(self, field).value, doc=doc)
 
 
 class Gain(_AbstractBlock):
