@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 Scalar = float | np.ndarray | Array
 """One real number, which may be traced."""
 
-Reals = float | Sequence[float | Array] | np.ndarray | Array
+Reals = float | Sequence[float] | np.ndarray | Array
 """A real number, or a list or array of them, such as frequencies."""
 
 Complexes = complex | Sequence[complex] | np.ndarray | Array
