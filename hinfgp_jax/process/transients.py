@@ -61,7 +61,8 @@ def _of_kernel(kernel: AbstractKernel) -> AbstractKernel:
     if isinstance(kernel, Warped):
         # The warp turns taps into Laguerre functions, which share this first factor.
         pole = kernel.pole.value
-        first = Rational(LTI([jnp.sqrt(1 - pole**2), 0.0], [1.0, -pole]), jnp.ones(()))
+        num, den = jnp.array([[jnp.sqrt(1 - pole**2), 0.0], [1.0, -pole]])
+        first = Rational(LTI(num, den), jnp.ones(()))
         return Filtered(Warped(_of_kernel(kernel.kernel), kernel.pole), first)
     if isinstance(kernel, Stationary):
         energy_left = jnp.cumsum(kernel.amplitudes[::-1] ** 2)[::-1]
