@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from hinfgp_jax.io.formats.numerals import is_numeral
 from hinfgp_jax.io.formats.stamps import is_stamp
@@ -52,7 +53,7 @@ class Block:
     below: list[Row] = field(default_factory=list)
     beside: list[Row] = field(default_factory=list)
 
-    @property
+    @cached_property
     def width(self) -> int:
         return Counter(row.width for row in self.body).most_common(1)[0][0]
 

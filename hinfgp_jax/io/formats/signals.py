@@ -111,6 +111,9 @@ def _orders(selection: Selection) -> list[str]:
     orders = [*orders, ["time", "u", "y"]] if count > 2 else [["u", "y"], ["y", "u"]]
     if count < 2 or len(columns) < sum(not column.is_scalar for column in selection.table):
         return []
+    steps = np.diff(columns[0].values)
+    if count > 2 and steps.size and np.allclose(steps, steps[0], rtol=_STEP_AGREEMENT, atol=0):
+        orders.reverse()  # an even first column is most often time
     return [",".join(order + [SKIP] * (count - len(order))) for order in orders]
 
 
