@@ -1,6 +1,7 @@
 """From fitted channels to models, with their caveats, and to the result that reports on them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from hinfgp_jax.identification.diagnostics import edges, residuals
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.experiments import Fitted
 from hinfgp_jax.identification.plants.closed_loop import Feedback, running_controller
+from hinfgp_jax.identification.plants.known_factor import KnownFactor
 from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
 from hinfgp_jax.identification.search.scan import separation
 from hinfgp_jax.loops.plant import Plant
@@ -20,7 +22,9 @@ from hinfgp_jax.process.caveats import Caveats, Doubt
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 
+_AT_RISK, _LOST = 1e-8, 1e-4  # relative rounding errors; a controller's poles add to them
 _SAME_MODE = 0.4  # poles about a half-width apart
+_ONE_SAMPLE = 0.05  # its relative error
 _CONTRADICTION = 6.0  # standard deviations
 
 
@@ -91,7 +95,7 @@ def _models(
     fit, visited, converged, *_ = channel.outcome
     factor, inflation = channel.factor, residuals.inflation(fit)
     findings = residuals.findings(fit, inflation) + channel.findings
-    findings += edges.low_edge(fit) + edges.high_edge(fit, factor)
+    findings += edges.low_edge(fit) + edges.high_edge(fit, factor) + _lost_digits(factor)
     if not converged:
         findings += [
             Finding("The search stopped before it came to rest, so a better model may exist.")
@@ -99,6 +103,10 @@ def _models(
     units = fit.lines.y_unit / fit.lines.u_units
     gaussians = posterior.posteriors(fit, visited, inflation)
     if loops and not is_matrix:
+        if fit.lines.simulation is not None and not all(x.has_baseline for x in channel.records):
+            # The step's size then rests on one noisy sample.
+            wider = np.column_stack([gaussians[0].factor, _ONE_SAMPLE * gaussians[0].mean])
+            gaussians[0] = replace(gaussians[0], factor=wider)
         gaussians[0], surprise = loops[0].constrained(gaussians[0], units[0])
         sentence = (
             "The loop does not follow its set point as the controller's integral action would "
@@ -115,11 +123,21 @@ def _models(
             plant = factor.plant(gp) if not loops else gp if is_matrix else loops[0].plant(gp)
             models.append(_Models(prior, _with_caveats(gp, findings, "factor"), plant))
         elif factor:
-            stable = _with_caveats(factor.stable_model(gp), findings, "low-edge")
+            reflected: list[Doubt] = ["factor"] * factor.has_slow_growth
+            stable = _with_caveats(factor.stable_model(gp), findings, "low-edge", *reflected)
             models.append(_Models(factor.stable_model(prior), stable, factor.plant(gp)))
         else:
             models.append(_Models(prior, gp, gp))
     return models, findings
+
+
+def _lost_digits(factor: KnownFactor) -> list[Finding]:
+    sentence = (
+        "The sampling is so fast beside the plant's slow or unstable poles that polynomials in z "
+        "lose them. Decimate the record, or give the sweep dt=0."
+    )
+    rounding = factor.rounding()
+    return [Finding(sentence, "low-edge" if rounding > _LOST else None)] * (rounding > _AT_RISK)
 
 
 def _with_caveats(gp: GP, findings: Sequence[Finding], *more: Doubt) -> GP:
@@ -145,6 +163,12 @@ def _noise_level(channel: Channel) -> tuple[float, float]:
 
 
 def _residuals(channels: list[Channel]) -> np.ndarray:
+    if channels[0].fit.lines.is_sweep:  # a point that was not fitted has none
+        count = 1 + max(np.append(x.outcome.lines.source, x.outliers).max() for x in channels)
+        table = np.full((count, len(channels)), np.nan, complex)
+        for column, channel in zip(table.T, channels, strict=True):
+            column[channel.fit.lines.source] = residuals.standardized(channel.fit)
+        return table
     columns = [residuals.standardized(x.fit)[np.argsort(x.fit.lines.source)] for x in channels]
     # Aligning a record with a long delay costs that output a few lines.
     return np.column_stack([column[: min(map(len, columns))] for column in columns])

@@ -84,7 +84,31 @@ def fit_sweep(lines: Observations, hints: Hints | Channel, report: Report) -> Ch
         outcome = search(divided, rough_delays(divided, Form.RELATIVE), report)
         return Channel(outcome, factor, outliers=divided.source[outcome.fit.model.noise.outliers])
 
-    return _with_known_factor(lines, fitter, hints)
+    dropped = lines.source[:0]
+    if _has_false_dc_value(lines, hints):
+        dropped, lines = (
+            lines.source[lines.frequency == 0],
+            lines.take(np.flatnonzero(lines.frequency)),
+        )
+    channel = _with_known_factor(lines, fitter, hints)
+    findings = [Finding("The value at 0 Hz was set aside: an integrator has none.")] * bool(
+        len(dropped)
+    )
+    outliers = np.append(dropped, channel.outliers)
+    return replace(channel, findings=channel.findings + findings, outliers=outliers)
+
+
+def _has_false_dc_value(lines: Observations, hints: Hints | Channel) -> bool:
+    """Analysers write a number at 0 Hz whatever the plant. Only a slow lag could have it."""
+    if lines.grid[0] > 0 or len(lines.grid) < 3:
+        return False
+    if isinstance(hints, Channel):
+        return bool(len(hints.factor.slow))
+    positive = lines.take(np.flatnonzero(lines.frequency))
+    count = len(slow_poles.of_lines(positive, make_layout(positive), hints.integrators))
+    static, integral = lines.y[0].real, (1j * positive.y[0]).real
+    is_lag = count == 1 and static * integral > 0 and abs(static) > abs(positive.y[0])
+    return bool(count) and (bool(hints.integrators) or not is_lag)
 
 
 def fit_records(

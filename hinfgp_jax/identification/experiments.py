@@ -14,7 +14,7 @@ from hinfgp_jax.identification.diagnostics.agreement import agreement
 from hinfgp_jax.identification.diagnostics.feedback import feedback as feedback_in
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.model.observations import from_sweeps
-from hinfgp_jax.identification.model.records import Record
+from hinfgp_jax.identification.model.records import Record, quantum
 from hinfgp_jax.identification.plants import set_point
 from hinfgp_jax.identification.plants.closed_loop import (
     Feedback,
@@ -22,7 +22,7 @@ from hinfgp_jax.identification.plants.closed_loop import (
     controller_fractions,
     feedback,
 )
-from hinfgp_jax.identification.records import output_record, with_initial_states
+from hinfgp_jax.identification.records import MOVE, output_record, with_initial_states
 from hinfgp_jax.identification.search.greedy import Report
 
 Entry = tuple[int, ...]
@@ -30,6 +30,7 @@ Entries = Callable[[list[Entry]], Iterable[Entry]]
 """Goes through the entries, and may show its progress."""
 
 _LEAST_EXCITATION = 0.01  # of the controller's action
+_ABOVE_ROUNDING, _FEW_LEVELS = 3.0, 5
 _LEAST_FOLLOWED = 0.05  # the share of the excitation's power that the set point must explain
 _SAME_CONTROLLER = 0.2  # the relative difference that a way of sampling may make
 
@@ -140,17 +141,52 @@ def _excited(record: Record, data: TimeData, loops: list[Feedback]) -> Record:
     """With the closed loop's excitation in place of the input. Its noise is no longer white."""
     before = record.u[:, 0] if data.input_before is None else np.ravel(data.input_before)
     u, y = record.u - before[:, None], _channels(data.y) - _channels(data.y)[:, :1]
-    periodic = record.period is not None
-    x = np.array([loop.excitation(own, y, periodic) for loop, own in zip(loops, u, strict=True)])
-    action = [loop.excitation(0 * u[0], y, periodic) for loop in loops]
-    if np.any(np.diff(x).std(axis=1) <= _LEAST_EXCITATION * np.diff(action).std(axis=1)) and np.any(
-        x.std(axis=1) <= _LEAST_EXCITATION * np.std(action, axis=1)
-    ):
-        raise ValueError(
-            "nothing excites the loop from outside: the input only reacts to the output, so the "
-            "record shows the controller and not the plant. Move the set point, or add a signal"
-        )
-    return replace(record, u=x, variance=None, under_feedback=True)
+    periodic, excitations, has_baseline = record.period is not None, [], True
+    for loop, own in zip(loops, u, strict=True):
+        drive = loop.drive(own, y, periodic)
+        if not periodic and data.input_before is None:
+            drive, has_baseline = _from_baseline(drive, len(loop.den) - 1)
+        excitations.append(loop.excitation(drive, periodic))
+        if not _is_excited(loop, excitations[-1], own, y):
+            raise ValueError(
+                "nothing excites the loop from outside: the input only reacts to the output, so "
+                "the record shows the controller and not the plant. Move the set point, or add a "
+                "signal"
+            )
+    has_baseline &= data.input_before is None
+    x = np.array(excitations)
+    return replace(record, u=x, variance=None, under_feedback=True, has_baseline=has_baseline)
+
+
+def _from_baseline(
+    drive: Float[np.ndarray, " samples"], order: int
+) -> tuple[Float[np.ndarray, " samples"], bool]:
+    """Until something moves, the drive is constant, whatever noise the first samples held."""
+    moves = np.flatnonzero(abs(drive) > MOVE * abs(drive).max())
+    if not len(moves) or moves[0] <= order:
+        return drive, False
+    return np.pad(drive[order:] - drive[order : moves[0]].mean(), (order, 0)), True
+
+
+def _is_excited(
+    loop: Feedback,
+    x: Float[np.ndarray, " samples"],
+    u: Float[np.ndarray, " samples"],
+    y: Float[np.ndarray, "outputs samples"],
+) -> bool:
+    """Beyond what rounding in the log, or a controller that is slightly off, would give."""
+
+    def spread(signal: np.ndarray) -> float:
+        return float(np.std(np.diff(signal, prepend=0)) + np.std(signal))
+
+    def through(u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return loop.excitation(loop.drive(u, y, False), False)
+
+    # An input with few levels was not rounded to them.
+    steps = [quantum(own) * (len(np.unique(own)) > _FEW_LEVELS) for own in (u, *y)]
+    rounding = np.random.default_rng(0).uniform(-0.5, 0.5, (len(steps), len(u))) * np.c_[steps]
+    least = _LEAST_EXCITATION * spread(through(0 * u, y))
+    return spread(x) > max(least, _ABOVE_ROUNDING * spread(through(rounding[0], rounding[1:])))
 
 
 def _through_set_point(
@@ -164,7 +200,10 @@ def _through_set_point(
     signals, dt = _signals(data), data[0].dt
     if not signals or not all(np.ptp(x.reference) for x in signals) or data[0].period:
         return None
-    loops = _loops([[set_point.rough_controller(signals)]], data)
+    law = set_point.rough_controller(signals)
+    if not law[0].any():  # in manual mode, a set point often tracks the output
+        return None
+    loops = _loops([[law]], data)
     records = list(map(_excited, outputs[0], data, [loops] * len(data)))
     pairs = zip(signals, records, strict=True)
     first_stage = [Record(s.reference[None], x.u[0], None, None, s.reference[:1]) for s, x in pairs]

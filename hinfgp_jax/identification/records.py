@@ -15,7 +15,7 @@ MOST_SIMULATED_SAMPLES = 100_000
 _FEW_MOVES, _SAMPLES_PER_MOVE, _MOST_ENERGY = 24, 20, 0.8
 # With this many separate moves a free initial state costs little, so rest is not assumed.
 _MOVES_TO_SPARE = 3
-_MOVE = 0.2  # of the largest one
+MOVE = 0.2  # of the largest one
 _STILL = 0.1  # the share of its range that an output at rest may drift before the first move
 _SHORT_BASELINE = 0.05  # of the record
 _NOISE_RANGE = 8.0  # standard deviations, from peak to peak
@@ -85,7 +85,7 @@ def _judge_rest(
 ) -> tuple[bool, list[Finding]]:
     if data.at_rest is False or not (stepped or data.at_rest):
         return False, []
-    is_move = abs(changes) > _MOVE * abs(changes).max(axis=1, keepdims=True)
+    is_move = abs(changes) > MOVE * abs(changes).max(axis=1, keepdims=True)
     moves, y = np.flatnonzero(is_move.any(axis=0)), record.y
     baseline = y[: max(moves[0] if len(moves) else 0, 1)]
     noise = np.median(abs(np.diff(y, 2))) / 0.6745 / np.sqrt(6) if len(y) > 2 else 0.0
@@ -110,9 +110,11 @@ def require_true_period(data: TimeData) -> None:
         return
     u, y = (np.reshape(x, (-1, data.period, x[0].size)) for x in (data.u, data.y))
     contradiction = f"the record contradicts period={data.period}"
-    centred = u - u.mean(axis=(0, 1))
-    scatter = centred.var(axis=0).mean(axis=0) * len(u) / max(len(u) - 1, 1)
-    if np.any(scatter > (1 - _REPEATING) * centred.var(axis=(0, 1)) * (1 + 1e-9)):
+    # An idle input is all noise, and so may be one that mostly fights a disturbance.
+    drives = [u] if data.reference is None else [u, np.reshape(data.reference, (*y.shape[:2], -1))]
+    both = np.concatenate(drives, axis=-1)
+    scatter = both.var(axis=0).mean(axis=0) * len(u) / max(len(u) - 1, 1)
+    if scatter.any() and not np.any(scatter < (1 - _REPEATING) * both.var(axis=(0, 1))):
         raise ValueError(f"{contradiction}: its input does not repeat. Correct or omit period")
     for output in np.moveaxis(y, -1, 0):
         mean = _without_drift(output.ravel(), data.period).reshape(output.shape).mean(axis=0)

@@ -87,7 +87,9 @@ class Identification:
     @property
     def coverage(self) -> float:
         """The share of `residuals` inside their 95% region, outliers included."""
-        return float(np.mean(abs(self.residuals) ** 2 < -np.log(1 - _LEVEL)))
+        return float(
+            np.mean(abs(self.residuals[np.isfinite(self.residuals)]) ** 2 < -np.log(1 - _LEVEL))
+        )
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:

@@ -183,3 +183,41 @@ def test_bad_hints_are_refused():
     ]:
         with pytest.raises(ValueError, match=cause):
             hgp.identify(data, **hints)
+
+
+def test_routine_data_in_a_rounded_log_are_refused():
+    _, u, y = in_loop(moves=0.0)
+    logged = hgp.TimeData(u.round(2), y.round(2))
+    assert "feedback" in hgp.identify(logged).doubts
+    with pytest.raises(ValueError, match="nothing excites the loop"):
+        hgp.identify(logged, controller=RUNNING)
+
+
+def test_an_analysers_value_at_zero_frequency_hides_no_integrator():
+    truth, data = mass([1, 0, 0]), sweep(mass([1, 0, 0]), np.arange(1.0, 80))
+    result = hgp.identify(hgp.FrequencyData(np.arange(80.0), np.append(-5, data.response), dt=0))
+    assert (result.integrators, result.outliers[0], len(result.residuals)) == (2, 0, 80)
+    check(result.plant, truth, OMEGA[:50], 0.01)
+
+
+@pytest.mark.parametrize("before", [0, 5, 30])
+def test_noise_on_the_first_sample_does_not_bias_a_set_point_step(before):
+    noise = 0.02 * np.append(-2, np.random.default_rng(0).standard_normal(299))
+    reference, (num, den) = 1.0 * (np.arange(300) >= before), OVEN.sampled()
+    closed = np.convolve(RUNNING.den, den) + np.convolve(RUNNING.num, num)
+    drive = signal.lfilter(RUNNING.num, 1, reference - noise)
+    u, y = signal.lfilter(den, closed, drive), signal.lfilter(num, closed, drive) + noise
+    data = hgp.TimeData(u, y, at_rest=True, input_before=None if before else 0)
+    check(hgp.identify(data, controller=RUNNING).plant, OVEN, np.geomspace(1e-3, 0.1, 20), 0.15)
+
+
+def test_a_controller_with_two_integrators():
+    truth = Truth(np.ones(1), np.array([0.1, 1]))
+    plant = hgp.identify(sweep(truth), controller=LTI([2, 20, 30], [1, 0, 0], dt=0)).plant
+    check(plant, truth, OMEGA, 0.01)
+
+
+def test_a_slow_unstable_pole_leaves_no_stable_model():
+    result = hgp.identify(sweep(mass([1, -0.5])))
+    check(result.plant, mass([1, -0.5]), OMEGA, 0.01)
+    assert "factor" in result.posterior.doubts

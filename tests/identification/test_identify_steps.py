@@ -104,3 +104,9 @@ def test_contradictory_statements_about_rest_are_refused():
     ]:
         with pytest.raises(ValueError, match=cause):
             hgp.TimeData(STEP, STEP, **options)
+
+
+def test_a_baseline_record_and_a_set_point_that_tracks_the_output_do_no_harm():
+    stepped, still = logged(signal.lfilter(*HEATER, STEP)), logged(0 * STEP, seed=1)
+    check(hgp.identify([hgp.TimeData(STEP, stepped), hgp.TimeData(0 * STEP, still)]).plant)
+    check(hgp.identify(hgp.TimeData(STEP, stepped, reference=stepped)).plant)

@@ -31,7 +31,8 @@ def agreement(fit: Fit, fit_alone: Callable[[int], Fit]) -> list[Finding]:
     if surprise < _SUSPECT and not is_step:
         return []
     if len(fit.lines.u) == 1:
-        size = max(_difference(*pair) for pair in combinations(map(fit_alone, experiments), 2))
+        usable = [x for x, u in zip(experiments, inputs, strict=True) if u.any()]
+        size = max(_difference(*pair) for pair in combinations(map(fit_alone, usable), 2))
     elif surprise < _CERTAIN:  # one experiment alone may not tell several inputs apart
         return []
     found = f"The experiments differ by about {min(size, 9.99):.1%}, more than their noise explains"

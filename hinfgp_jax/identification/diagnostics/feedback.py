@@ -7,6 +7,8 @@ from scipy import signal, stats
 from hinfgp_jax.identification.averaging.gaussian import fitted_response
 from hinfgp_jax.identification.channel import Channel
 from hinfgp_jax.identification.diagnostics.finding import Finding
+from hinfgp_jax.identification.model.modes import damping_ratio
+from hinfgp_jax.identification.model.records import Record, quantum
 
 _LAGS = 8
 _MEMORIES = (8.0, 32.0, 128.0, 512.0)  # in samples, of running means that reach further back
@@ -15,7 +17,7 @@ _LEAST_GAIN = 0.01  # real signals are never quite linear, and long records show
 _TRIMMINGS, _LARGE = 3, 6.0  # times the median surprise
 _MOST_SAMPLES = 200_000
 _NOISELESS = 1e-4  # of the output
-_MATERIAL = 0.03
+_SMALL, _RESONANT, _FEW_LEVELS = 0.2, 0.3, 5
 
 
 def feedback(channel: Channel) -> list[Finding]:
@@ -24,9 +26,8 @@ def feedback(channel: Channel) -> list[Finding]:
     for record, (error, _) in zip(channel.records, channel.errors(), strict=True):
         if record.period is None and len(record.y) > 10 * _LAGS:
             residual = np.fft.irfft(np.append(0, error), len(record.y), norm="ortho")
-            if residual.std() < _NOISELESS * record.y.std():
-                found |= _is_inverse_controller(channel)
-            else:
+            found |= _shows_only_controller(channel, record, residual.std())
+            if residual.std() > _NOISELESS * record.y.std():
                 found |= any(_predicts(residual, u, record.u, record.y) for u in record.u)
     if not found:
         return []
@@ -58,7 +59,7 @@ def _predicts(
         surprise = abs(_errors(known, target, calm))
         calm = surprise <= _LARGE * np.median(surprise)
     without, with_noise = (np.sum(_errors(x, target, calm)[calm] ** 2) for x in (known, both))
-    if without <= _NOISELESS**2 * np.sum(np.diff(target) ** 2):
+    if without <= _NOISELESS**2 * np.sum(np.diff(u) ** 2):
         return False
     freedom, left = both.shape[1] - known.shape[1], calm.sum() - both.shape[1]
     if (without - with_noise) * left < stats.f.isf(_CHANCE, freedom, left) * freedom * with_noise:
@@ -85,12 +86,23 @@ def _errors(design: np.ndarray, target: np.ndarray, rows: np.ndarray) -> np.ndar
     return target - design @ np.linalg.lstsq(design[rows], target[rows], rcond=1e-10)[0]
 
 
-def _is_inverse_controller(channel: Channel) -> bool:
-    """A loop that only noise drives fits `-1 / K` exactly: no delay, and no positive DC gain."""
-    fit = channel.fit
-    if len(fit.lines.u) > 1 or channel.factor or fit.model.delays[0] > 0:
+def _shows_only_controller(channel: Channel, record: Record, residual: float) -> bool:
+    """A loop that only noise drives fits `-1 / K`: no delay, no resonance, no positive DC gain.
+
+    So does a high-pass filter in open loop, but not to the last digit, nor with a wandering input.
+    """
+    fit, (u, *others) = channel.fit, record.u
+    if others or channel.factor or record.drifts or fit.model.delays[0] > 0:
         return False
-    response = fitted_response(fit, 0, np.linspace(0, np.pi, 64))[0]
+    if np.any(damping_ratio(fit.lines.axis, fit.model.poles) < _RESONANT):
+        return False
+    unit = fit.lines.y_unit / fit.lines.u_units[0]
+    response = unit * fitted_response(fit, 0, np.linspace(0, np.pi, 64))[0]
     direct, static, size = np.mean(response.real), response[0].real, np.mean(abs(response))
-    is_constant = np.ptp(abs(response)) < _MATERIAL * size and static < 0
-    return bool(abs(direct) > _MATERIAL * size and (abs(static) < _MATERIAL * size or is_constant))
+    is_constant = np.ptp(abs(response)) < _SMALL * size and static < 0
+    if abs(direct) < _SMALL * size or not (abs(static) < _SMALL * size or is_constant):
+        return False
+    has_levels = len(np.unique(u)) > _FEW_LEVELS
+    rounding = np.hypot(quantum(record.y), has_levels * size * quantum(u))
+    wanders = has_levels and np.var(np.diff(u)) < np.var(u) and fit.layout.band[1] > np.pi / 4
+    return bool(wanders or residual < max(rounding, _NOISELESS * record.y.std()))

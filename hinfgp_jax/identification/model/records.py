@@ -29,6 +29,7 @@ class Record:
         drifts: Whether it is allowed a ramp in the output.
         under_feedback: Whether `u` is the excitation of a closed loop.
         padded: Whether a sample at rest was put before the first.
+        has_baseline: Whether a closed loop's level at rest is known from more than one sample.
     """
 
     u: Float[np.ndarray, "inputs samples"]
@@ -40,6 +41,7 @@ class Record:
     drifts: bool = False
     under_feedback: bool = False
     padded: bool = False
+    has_baseline: bool = True
 
 
 class _Lines(NamedTuple):
@@ -95,6 +97,12 @@ def from_records(
             **steps,  # type: ignore[arg-type]
         )
     )
+
+
+def quantum(x: Float[np.ndarray, " samples"]) -> float:
+    """The step to which a signal was rounded, or else a negligible number."""
+    steps = np.diff(np.unique(x))
+    return float(steps.min()) if len(steps) else 0.0
 
 
 def skipped_samples(record: Record, lags: Int[np.ndarray, " inputs"] | None) -> int:

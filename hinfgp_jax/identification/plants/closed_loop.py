@@ -34,7 +34,7 @@ Polynomial = Float[np.ndarray, " order+1"]
 Fraction = tuple[Polynomial, Polynomial]
 
 # As shares of the lowest frequency. An integrator gets a leak, so that it cancels off the axis.
-_LEAK, _SLOW = 0.01, 0.1
+_LEAK, _SLOW = 0.003, 0.1
 _SAME_POLYNOMIAL = 1e-12
 _MOST_ORDER = 24
 
@@ -50,18 +50,25 @@ class Feedback:
     """In `s` and rad/s: those at which the condition is imposed."""
     dt: float
 
-    def excitation(
+    def drive(
         self,
         u: Float[np.ndarray, " samples"],
         y: Float[np.ndarray, "outputs samples"],
         periodic: bool,
     ) -> Float[np.ndarray, " samples"]:
+        """`den u + num y`, for signals that were 0 before, or are periodic."""
+        order = len(self.den) - 1
         pairs = zip([self.den, *self.num], [u, *y], strict=True)
+        mode: Any = "wrap" if periodic else "constant"
+        return np.sum([np.convolve(np.pad(x, (order, 0), mode), a, "valid") for a, x in pairs], 0)
+
+    def excitation(
+        self, drive: Float[np.ndarray, " samples"], periodic: bool
+    ) -> Float[np.ndarray, " samples"]:
         if not periodic:
-            return sum(signal.lfilter(top, self.scale, x) for top, x in pairs)  # type: ignore[return-value]
-        z = np.exp(2j * np.pi * np.fft.rfftfreq(len(u)))
-        spectrum = sum(np.polyval(top, z) * np.fft.rfft(x) for top, x in pairs)
-        return np.fft.irfft(spectrum / np.polyval(self.scale, z), len(u))
+            return signal.lfilter([1.0], self.scale, drive)
+        divisor = np.polyval(self.scale[::-1], np.exp(-2j * np.pi * np.fft.rfftfreq(len(drive))))
+        return np.fft.irfft(np.fft.rfft(drive) / divisor, len(drive))
 
     def closed(self, lines: Observations) -> Observations:
         """From a sweep of `G` to one of `P`."""

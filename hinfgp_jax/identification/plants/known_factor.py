@@ -19,6 +19,7 @@ Roots = Complex[np.ndarray, " roots"]
 # edge. That covers a further pole at half the lowest frequency, or a suspension at 0.7 of it, which
 # any data would show.
 _LEEWAY = 0.5
+_VISIBLE_GROWTH = 0.01  # of the lowest frequency
 _LEAK = 1e-5  # of the lowest frequency: what makes an integrator stable, unseen within the band
 
 
@@ -71,6 +72,18 @@ class KnownFactor:
         return KnownFactor(
             axis, (ratio * low, ratio * high), ratio * self.slow, ratio * self.unstable
         )
+
+    @property
+    def has_slow_growth(self) -> bool:
+        """Whether `stable_model`, which reflects an unstable pole, has a visibly wrong phase."""
+        return bool(np.sum(np.maximum(self.slow.real, 0)) > _VISIBLE_GROWTH * self.band[0])
+
+    def rounding(self) -> float:
+        """The relative error of the plant's denominator at the lowest frequency."""
+        if self.axis.continuous:
+            return 0.0
+        poles, point = self._zeros_and_poles()[1], np.exp(1j * self.band[0])
+        return float(np.finfo(float).eps * np.prod((1 + abs(poles)) / abs(point - poles)))
 
     def plant(self, gp: GP) -> Plant:
         num, den = (np.poly(roots).real for roots in self._zeros_and_poles())

@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float, Int
 from scipy import ndimage
 
 from hinfgp_jax.identification.model.fit import TRANSIENT_TAPS
-from hinfgp_jax.identification.model.records import Record
+from hinfgp_jax.identification.model.records import Record, quantum
 
 _NEIGHBORS = 101
 _LARGEST_SHARE = 0.05
@@ -31,7 +31,7 @@ def repaired(
         y = record.y.copy()
         if record.period is None and len(y) - skip > _NEIGHBORS:
             sizes = _spike_sizes(error, variance, len(y) - skip)
-            sizes[abs(sizes) <= _QUANTA * np.diff(np.unique(y)).min(initial=np.inf)] = 0
+            sizes[abs(sizes) <= _QUANTA * quantum(y)] = 0
             y[skip:] -= sizes
             found += list(offset + skip - record.padded + np.flatnonzero(sizes))
         result.append(replace(record, y=y))
