@@ -1,6 +1,7 @@
 """A system that leaves its time base open takes its partner's."""
 
 import control
+import equinox as eqx
 import numpy as np
 import pytest
 import scipy.signal
@@ -61,3 +62,23 @@ def test_an_open_sweep_takes_the_period_of_the_others():
         frd = control.frd([1, 1j], OMEGA, dt=dt)
         assert [each.dt for each in as_experiments([frd, sweep])] == [0.1, 0.1]
         assert as_experiments(frd)[0].dt == alone
+
+
+@pytest.mark.parametrize(("system", "num", "den", "dt"), OPEN)
+def test_a_kernels_filter(system, num, den, dt):
+    filters = system, hgp.LTI(num, den, dt)
+    assert eqx.tree_equal(*(hgp.GP(hgp.kernels.Geometric(0.5).filtered(x), dt=dt) for x in filters))
+
+
+def test_a_filter_must_be_stable_in_the_time_base_that_it_takes():
+    kernel = hgp.kernels.Geometric(0.5).filtered(control.tf([1], [1, 2], None))
+    with pytest.raises(ValueError, match="must be stable"):
+        hgp.GP(kernel, dt=0.1)
+
+
+def test_an_open_sweep_takes_the_period_of_the_gp():
+    sweeps = (
+        control.frd([1, 1j], 10 * OMEGA, dt=True),
+        hgp.FrequencyData(10 * OMEGA, [1, 1j], dt=0.1),
+    )
+    assert_allclose(*(prior(0.1).log_marginal_likelihood(sweep) for sweep in sweeps))

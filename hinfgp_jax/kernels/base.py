@@ -22,7 +22,7 @@ from hinfgp_jax._core.arithmetic import reciprocal
 from hinfgp_jax._core.validation import checked_count, checked_scalar, require_float64
 from hinfgp_jax.kernels.causality import is_stable_and_causal
 from hinfgp_jax.systems.base import AbstractSystem, Delay, Gain, Point, Poles
-from hinfgp_jax.systems.lti import stable_system
+from hinfgp_jax.systems.open import stable_filter
 from hinfgp_jax.systems.parameters import Hyperparameter, Parameter
 from hinfgp_jax.systems.scanning import locate_features
 from hinfgp_jax.systems.timebase import on_circle
@@ -125,7 +125,7 @@ class AbstractKernel(eqx.Module):
         Returns:
             The filtered kernel.
         """
-        return Filtered(self, stable_system(lti, None, 1.0, "the filter"))
+        return Filtered(self, stable_filter(lti, "the filter"))
 
     def warped(self, pole: Hyperparameter) -> "AbstractKernel":
         """The kernel of `f((z - pole) / (1 - pole z))`. Near 1, detail moves to low frequency.

@@ -244,7 +244,7 @@ def _grid(model: SingleModel, band: Band, poles: Any = ()) -> Float[np.ndarray, 
 
 def _measurements(data: Any, dt: float, channels: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     omega, response = [np.zeros(0)], [np.zeros((0, *channels))]
-    for sweep in () if data is None else as_experiments(data):
+    for sweep in () if data is None else as_experiments(data, dt):
         if not isinstance(sweep, FrequencyData):
             raise ValueError("data must be a frequency response; estimate one with etfe.welch")
         require_same_dt(**{"the model": dt, "the data": sweep.dt})

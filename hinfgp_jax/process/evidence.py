@@ -25,7 +25,7 @@ def checked_experiments(gp: AbstractProcess, data: Any, estimator: str) -> tuple
         raise ValueError(f'estimator must be "widely" or "strictly", got {estimator!r}')
     if estimator == "widely" and not is_real(gp):
         raise ValueError('a strictly linear posterior takes only estimator="strictly"')
-    experiments = as_experiments(data)
+    experiments = as_experiments(data, gp.dt)
     for one in experiments:
         require_same_dt(**{"the GP": gp.dt, "the data": one.dt})
         arrays = (one.response,) if isinstance(one, FrequencyData) else (one.u, one.y)

@@ -36,6 +36,7 @@ from hinfgp_jax.process.posterior import PosteriorMean, Reweighted
 from hinfgp_jax.process.sampling import real_factor
 from hinfgp_jax.systems.base import Parallel, Point, Series
 from hinfgp_jax.systems.lti import Rational, stable_system
+from hinfgp_jax.systems.open import OpenFilter
 from hinfgp_jax.systems.timebase import (
     bilinear,
     checked_dt,
@@ -405,10 +406,11 @@ def _with_time_base(kernel: AbstractKernel, dt: float, omega_ref: Array) -> Abst
     def is_filter(node: Any) -> bool:
         return isinstance(node, Rational)
 
-    for system in _find(kernel, is_filter):
-        require_same_dt(**{"the GP": dt, "its kernel's filter": system.lti.dt})
-    return jax.tree.map(
-        lambda node: Rational(node.lti, omega_ref) if is_filter(node) else node,
-        kernel,
-        is_leaf=is_filter,
-    )
+    def bind(node: Any) -> Any:
+        if not is_filter(node):
+            return node
+        lti = (node.with_dt(dt) if isinstance(node, OpenFilter) else node).lti
+        require_same_dt(**{"the GP": dt, "its kernel's filter": lti.dt})
+        return Rational(lti, omega_ref)
+
+    return jax.tree.map(bind, kernel, is_leaf=is_filter)

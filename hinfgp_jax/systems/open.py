@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hinfgp_jax.systems.blocks import AbstractBlock
 from hinfgp_jax.systems.conversions import has_open_dt, is_foreign, open_dt
-from hinfgp_jax.systems.lti import LTI, as_lti
+from hinfgp_jax.systems.lti import LTI, Rational, as_lti, stable_system
 
 
 class OpenSystem(AbstractBlock):
@@ -25,6 +25,28 @@ class OpenSystem(AbstractBlock):
 
     def _sampled(self, period: ArrayLike) -> tuple[Array, Array]:
         return self.num, self.den
+
+
+class OpenFilter(Rational):
+    """A kernel's filter that takes the time base of the GP that the kernel joins."""
+
+    is_sampled: bool = eqx.field(static=True)
+
+    def with_dt(self, dt: float) -> Rational:
+        lti = LTI(self.lti.num, self.lti.den, open_dt(self.is_sampled, dt))
+        return stable_system(lti, None, self.omega_ref, "a kernel's filter")
+
+
+def stable_filter(system: Any, name: str) -> Rational:
+    """An open filter must be stable in some time base now, and in its GP's later."""
+    part = left_open(system, name)
+    if isinstance(part, LTI):
+        return stable_system(part, None, 1.0, name)
+    lti = part.to_lti()
+    if not part.is_sampled and not lti.is_stable():
+        lti = LTI(part.num, part.den, 0)
+    stable = stable_system(lti, None, 1.0, name)
+    return OpenFilter(stable.lti, stable.omega_ref, part.is_sampled)
 
 
 def left_open(system: Any, name: str) -> LTI | OpenSystem:
