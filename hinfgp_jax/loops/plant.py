@@ -204,20 +204,20 @@ class UncertainPlant(AbstractPlant):
         self.error = checked_gp(multiplicative if additive is None else additive, "the error")
         self.nominal = proper(nominal, self.error.dt, "nominal")
 
-    @property
-    def gp(self) -> GP:  # type: ignore[override, misc]
+    @property  # type: ignore[misc]
+    def gp(self) -> GP:  # type: ignore[override]
         """The `error`."""
         return self.error
 
-    @property
-    def coefficients(self) -> Coefficients:  # type: ignore[override, misc]
+    @property  # type: ignore[misc]
+    def coefficients(self) -> Coefficients:  # type: ignore[override]
         """Of the plant as a fraction in the error."""
         num, den = polynomials.stacked(self.nominal.num, self.nominal.den)
         zero = jnp.zeros_like(den)
         return jnp.array([[num, num if self.multiplicative else den, zero], [den, zero, zero]])
 
-    @property
-    def cancelled(self) -> Float[Array, ""]:  # type: ignore[override, misc]
+    @property  # type: ignore[misc]
+    def cancelled(self) -> Float[Array, ""]:  # type: ignore[override]
         """No pole of `nominal` is ever cancelled."""
         return jnp.zeros(())
 
