@@ -70,7 +70,8 @@ class LoopBounds:
 
     def in_band(self, region: QuadricRegion) -> Bound:
         """A curve can go round a forbidden disk without entering it, and is then unstable."""
-        return integrate(region, self.accuracy, self.moments).union(self._ray)
+        ray = self._ray
+        return integrate(region, self.accuracy, self.moments, ray.log_total).union(ray)
 
 
 def certify_loop(loop: Loop, accuracy: Accuracy, limit: Limit | None = None) -> Certificate:

@@ -29,6 +29,8 @@ _STEP = 0.06
 # How many e-folds the grid reaches below the slowest pole and above the fastest.
 BELOW, ABOVE = 7.0, 5.0
 _FARTHEST = 20.0
+# Peaks lie where |1 + L| / (1 + |L|) is small. Precise data leave no room for one between points.
+_NEAR_CRITICAL, _FINER_THERE = 0.6, 5
 _SCANNED = 512
 _WIDTHS_ACROSS_POLE, _POINTS_ACROSS_POLE = 8.0, 13
 POINTS_BELOW_BAND = 64
@@ -114,6 +116,7 @@ def make_grid(loop: Loop, scanned: Grid, resolve_loop: bool = False) -> Grid:
         parts = den * dense.plant[1, 0], num * dense.plant[0, 0]
         closed = (parts[0] + parts[1]) / (abs(parts[0]) + abs(parts[1]))
         steps += np.nan_to_num(abs(np.log(closed[1:] / closed[:-1])), posinf=0)
+        steps *= np.where(abs(closed[1:]) < _NEAR_CRITICAL, _FINER_THERE, 1)
     size = min(max(size, _FEWEST_POINTS), MOST_POINTS)
     inner = grids.equidistributed(dense.position, np.append(0, np.cumsum(steps)), size - 3)
     grid = _evaluated(loop.plant, np.concatenate([[0, 0], from_position(inner), [np.pi]]))

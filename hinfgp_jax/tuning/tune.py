@@ -157,6 +157,7 @@ def _calibrate(
     attempts = list[_Attempt]()
     most = np.log([min(BANDS * x.risk, 2.0) for x in problem.requirements])
     missed, step, damping = True, np.zeros(len(most)), np.ones(len(most))
+    used_before = np.ones(len(most))
     for _ in range(_CORRECTIONS):
         if missed:
             loop = close_loop(problem.loop.plant, _controller(problem, candidate))
@@ -178,6 +179,9 @@ def _calibrate(
             x.used > 20 or float(x.certificate.probability) > 0.9 for x in attempt.outcomes
         )
         missed |= not attempt.feasible and used.max() <= 1
+        # So it does if a smaller budget bought far less than it should have.
+        missed |= bool(np.any((used > 1) & (step < 0) & (np.log(used / used_before) > step / 2)))
+        used_before = used
         damping = np.where(step * (_AIM - used) < 0, 0.6 * damping, damping)  # it overshot
         step = damping * np.clip(np.log(_AIM / used), -2, 1.5)
         program, log_budgets = problem.program, np.minimum(problem.program.log_budgets + step, most)

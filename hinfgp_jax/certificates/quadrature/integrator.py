@@ -85,11 +85,15 @@ class _Search(NamedTuple):
 
 
 def integrate(
-    region: AbstractRegion, accuracy: Accuracy, moments: MomentsAt | None = None
+    region: AbstractRegion,
+    accuracy: Accuracy,
+    moments: MomentsAt | None = None,
+    log_beside: Scalar | float = LOG_ZERO,
 ) -> Bound:
     """Bounds the probability that the curve leaves `region`. Call it from a driver.
 
-    `moments` are those of the region's GP, if the caller has them.
+    `moments` are those of the region's GP, if the caller has them. `log_beside` is a bound that
+    this one will be added to, and whose size the errors are then judged against too.
     """
     xp, still = array_module(), stop_gradient(region)
     moments = moments or moments_of(region.gp)
@@ -103,8 +107,10 @@ def integrate(
         )
     poles, own_poles = bind(poles_of, still.gp)(), still.poles()
     seeds, count = seed_panels(still.edges(), xp.concatenate([poles, own_poles]))
+    log_beside = stop_gradient(xp.asarray(log_beside))
+    log_known = xp.maximum(stop_gradient(log_start), log_beside)
     search, log_pointwise = _search(
-        region.SLICE, stop_gradient(searched), seeds, count, stop_gradient(log_start), accuracy
+        region.SLICE, stop_gradient(searched), seeds, count, log_known, accuracy
     )
     bound = Bound(
         log_start=log_start,
@@ -122,6 +128,7 @@ def integrate(
     matters = xp.maximum(log_claim, bound.log_pointwise) > LOG_TINY
     valid = search.valid & xp.all(abs(poles) < 1) & ~xp.isnan(log_claim + bound.log_pointwise)
     valid &= ~xp.any(xp.isnan(own_poles))
+    log_total = xp.maximum(log_total, log_beside)
     unfinished = search.log_gain > log_total + math.log(max(_UNFINISHED, accuracy.rtol))
     missed = bound.log_pointwise > log_claim + _UNFINISHED
     # The estimate jitters as nodes move. Rounding it up to what was asked for leaves the claim as

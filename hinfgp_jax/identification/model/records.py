@@ -71,7 +71,7 @@ def from_records(
     unsettled = [i for i, record in enumerate(records) if not (record.period or record.at_rest)]
     steps = {}
     if records[0].before is not None:
-        moved = [record.u - np.reshape(record.before, (-1, 1)) for record in records]
+        moved = [record.u - np.asarray(record.before)[:, None] for record in records]
         u = np.hstack([_steady_lines(x, 0 * x[:, :1]) for x in moved])
         ramps = np.hstack([_spectrum(np.linspace(0, np.ptp(x.y), len(x.y))) for x in records])
         drifting = np.flatnonzero([record.drifts for record in records])
