@@ -72,7 +72,14 @@ def _evaluator(program: Program) -> Callable[..., tuple[Probe, Any]]:
 
 
 class Search:
-    def __init__(self, problem: Problem, proposals: Proposals, deadline: Deadline) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        proposals: Proposals,
+        deadline: Deadline,
+        tolerance: float = _CONVERGED,
+    ) -> None:
+        self.tolerance = tolerance
         self.problem, self.proposals, self.deadline = problem, proposals, deadline
         program = problem.program
         self._evaluate = _evaluator(program)
@@ -195,7 +202,7 @@ class Search:
                 "fun": lambda y: values(y)[1],
                 "jac": lambda y: self._derivatives(point(y))[1:, free] * scale,
             },
-            options={"maxiter": _ITERATIONS, "ftol": _CONVERGED},
+            options={"maxiter": _ITERATIONS, "ftol": self.tolerance},
         )
         merit, best = min(merits, key=_first)
         return best, merits[0][0] - merit

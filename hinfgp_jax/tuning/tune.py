@@ -28,6 +28,7 @@ from hinfgp_jax.tuning.starts import Proposals, plant_scales, propose
 _SHAPES_PER_START = 20
 _MOST_STARTS = 10_000
 _FINALISTS = 3
+_ROUGHLY = 1e-3  # the tolerance of a run that only ranks the starts
 _STALLED = 1e-5  # a relative change of the cost that is not worth another certificate
 _CORRECTIONS = 10
 # The share of each risk to aim for, and the least that is close enough.
@@ -139,7 +140,7 @@ def _explore(
     """A short run from every start on a thin grid, and a long one from the most promising."""
     bar.set_postfix_str("finding stable starts")
     thin, candidates = problem.on(problem.grid.thinned()), list[Candidate]()
-    search = Search(thin, proposals, deadline.share(0.5))
+    search = Search(thin, proposals, deadline.share(0.5), _ROUGHLY)
     for start in Search(thin, proposals, deadline.share(0.25)).starts(starts):
         if candidates and search.deadline.has_passed():
             break
