@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from hinfgp_jax.identification.averaging.gaussian import fitted_response
 from hinfgp_jax.identification.diagnostics.edges import low_edge_slope, strong_inputs
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.model.delay import rough_delays
 from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.model.gaussian import fitted_response
 from hinfgp_jax.identification.model.layout import change_below, make_layout
 from hinfgp_jax.identification.model.noise import Form
 from hinfgp_jax.identification.model.observations import Observations

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from hinfgp_jax.data import FrequencyData, TimeData
-from hinfgp_jax.identification.averaging.gaussian import fitted_response
 from hinfgp_jax.identification.channel import STABLE, Channel, Hints, fit_records, fit_sweep
 from hinfgp_jax.identification.diagnostics.agreement import agreement
-from hinfgp_jax.identification.diagnostics.feedback import feedback as feedback_in
 from hinfgp_jax.identification.diagnostics.finding import Finding
+from hinfgp_jax.identification.feedback import feedback as feedback_in
+from hinfgp_jax.identification.model.gaussian import fitted_response
 from hinfgp_jax.identification.model.observations import from_sweeps
 from hinfgp_jax.identification.model.records import Record, quantum
 from hinfgp_jax.identification.plants import set_point

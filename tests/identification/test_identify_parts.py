@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import hinfgp_jax as hgp
-from hinfgp_jax.identification.averaging.gaussian import from_columns
 from hinfgp_jax.identification.model import modes
 from hinfgp_jax.identification.model.delay import pade_poles
+from hinfgp_jax.identification.model.gaussian import from_columns
 from hinfgp_jax.identification.model.linear import Regression, compress, integrate_out
 from hinfgp_jax.identification.model.observations import from_sweeps
 from hinfgp_jax.identification.search import refine

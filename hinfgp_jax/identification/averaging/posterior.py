@@ -9,17 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special, stats
+from scipy import special
 
-from hinfgp_jax.identification.averaging.gaussian import (
+from hinfgp_jax.identification.averaging.structures import averaged, missing_poles
+from hinfgp_jax.identification.model.fit import MODEST_DRIFT, Fit
+from hinfgp_jax.identification.model.gaussian import (
     ModalGaussian,
     column_factor,
     from_columns,
     own_columns,
 )
-from hinfgp_jax.identification.averaging.structures import VisitedModels, averaged, missing_poles
-from hinfgp_jax.identification.model.fit import MODEST_DRIFT, Fit
 from hinfgp_jax.identification.search.scan import Scan, scan, separation
+from hinfgp_jax.identification.search.visited import VisitedModels
 
 _POLES_AT_A_TIME = 32  # shapes come in few sizes, so that certificates seldom recompile
 _LEAST_SPARE_POLES = 16
@@ -77,7 +78,7 @@ def _sharp_peaks(fit: Fit) -> Float[np.ndarray, "joint modes"]:
     widths = fit.joint.factor[len(fit.scales) + 1 : -1 : 2]
     spreads = np.linalg.norm(widths, axis=1)
     unseen = 1 / (1 + (2 * s.real / fit.lines.spacing(s.imag)) ** 2)
-    stretch = special.exprel(stats.norm.isf(_TAIL) * spreads * unseen)
+    stretch = special.exprel(-special.ndtri(_TAIL) * spreads * unseen)
     return widths.T / spreads * np.sqrt(stretch**2 - 1)
 
 
@@ -133,4 +134,4 @@ def _student_factor(fit: Fit) -> float:
     if not fit.model.noise.parameters:
         return 1.0
     freedom = max(fit.freedom / fit.model.noise.parameters, 3)
-    return float(stats.t.isf(_TAIL, freedom) / stats.norm.isf(_TAIL))
+    return float(special.stdtrit(freedom, _TAIL) / special.ndtri(_TAIL))

@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Complex
 
-from hinfgp_jax.identification.averaging.gaussian import fitted_response
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.model.gaussian import fitted_response
 
 # In standard deviations: of the quick test on the joint fit, and between separate fits.
 _SUSPECT, _CERTAIN, _APART = 2.5, 6.0, 5.0

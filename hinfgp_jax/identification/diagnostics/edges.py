@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hinfgp_jax.identification.averaging.gaussian import fitted_response
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.model.gaussian import fitted_response
 from hinfgp_jax.identification.plants.known_factor import KnownFactor
 
 _RISE = 1.5  # over an octave

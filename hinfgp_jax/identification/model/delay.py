@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy import signal
 
 from hinfgp_jax.identification.model import background
 from hinfgp_jax.identification.model.layout import Layout, make_layout
@@ -91,4 +90,5 @@ def pade_poles(delay: float, highest: float) -> tuple[Complex[np.ndarray, " orde
         return repeats * phase ** (2 * order + 1) / leading
 
     order = next((n for n in range(1, PADE_ORDER) if error(n) < _PHASE_ERROR), PADE_ORDER)
-    return 2 * repeats / delay * signal.besselap(order, norm="delay")[1].astype(complex), repeats
+    bessel = [float(math.perm(order + k, 2 * k) // math.factorial(k)) for k in range(order + 1)]
+    return repeats / delay * np.roots(bessel).astype(complex), repeats

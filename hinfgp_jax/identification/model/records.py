@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Complex, Float, Int
-from scipy import signal
 
 from hinfgp_jax.identification.model.observations import Axis, Observations, normalized
 from hinfgp_jax.identification.model.simulation import simulation
@@ -161,5 +161,5 @@ def _steady_lines(
 ) -> Complex[np.ndarray, "... lines"]:
     """Of a signal that stays where it ends. Its changes may be tapered, to bring it to rest."""
     length = x.shape[-1]
-    changes = np.diff(x, prepend=before) * signal.windows.tukey(2 * length, taper)[length:]
+    changes = np.diff(x, prepend=before) * scipy.signal.windows.tukey(2 * length, taper)[length:]
     return _spectrum(changes) / (1 - np.exp(-1j * _frequencies(length)))

@@ -16,11 +16,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
-from scipy import signal
 
 from hinfgp_jax._core.optional import is_instance
-from hinfgp_jax.identification.averaging.gaussian import ModalGaussian
+from hinfgp_jax.identification.model.gaussian import ModalGaussian
 from hinfgp_jax.identification.model.observations import Observations
 from hinfgp_jax.loops.plant import Plant, proper
 from hinfgp_jax.loops.plant_matrix import RunningController
@@ -66,7 +66,7 @@ class Feedback:
         self, drive: Float[np.ndarray, " samples"], periodic: bool
     ) -> Float[np.ndarray, " samples"]:
         if not periodic:
-            return signal.lfilter([1.0], self.scale, drive)
+            return scipy.signal.lfilter([1.0], self.scale, drive)
         divisor = np.polyval(self.scale[::-1], np.exp(-2j * np.pi * np.fft.rfftfreq(len(drive))))
         return np.fft.irfft(np.fft.rfft(drive) / divisor, len(drive))
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import signal
 
 from hinfgp_jax.identification.plants.closed_loop import Fraction
 
@@ -55,7 +55,8 @@ def rough_controller(records: Sequence[Signals]) -> Fraction:
     instruments = []
     for record in records:
         lagged = [
-            signal.lfilter([1 - p], [1, -p], record.reference - record.reference[0]) for p in poles
+            scipy.signal.lfilter([1 - p], [1, -p], record.reference - record.reference[0])
+            for p in poles
         ]
         instruments.append(
             _centred(np.column_stack([*(x[1:] for x in lagged), record.reference[:-1]]))

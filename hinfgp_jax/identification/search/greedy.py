@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from hinfgp_jax.identification.averaging.structures import VisitedModels
 from hinfgp_jax.identification.model import background
 from hinfgp_jax.identification.model.delay import rough_delays
 from hinfgp_jax.identification.model.fit import NO_DRIFT, Fit, Model
@@ -15,6 +14,7 @@ from hinfgp_jax.identification.model.layout import Layout, make_layout
 from hinfgp_jax.identification.model.noise import Form, initial_noise
 from hinfgp_jax.identification.model.observations import SEARCH_LINES, Observations
 from hinfgp_jax.identification.search import moves, refine
+from hinfgp_jax.identification.search.visited import VisitedModels
 
 _STAGE_RATIO = 6
 _MOST_ROUNDS = 60

@@ -1,12 +1,12 @@
 """Whether the noise on a record's output reached its input, which biases any direct fit."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import signal, stats
 
-from hinfgp_jax.identification.averaging.gaussian import fitted_response
 from hinfgp_jax.identification.channel import Channel
 from hinfgp_jax.identification.diagnostics.finding import Finding
+from hinfgp_jax.identification.model.gaussian import fitted_response
 from hinfgp_jax.identification.model.modes import damping_ratio
 from hinfgp_jax.identification.model.records import Record, quantum
 
@@ -62,7 +62,9 @@ def _predicts(
     if without <= _NOISELESS**2 * np.sum(np.diff(u) ** 2):
         return False
     freedom, left = both.shape[1] - known.shape[1], calm.sum() - both.shape[1]
-    if (without - with_noise) * left < stats.f.isf(_CHANCE, freedom, left) * freedom * with_noise:
+    if (without - with_noise) * left < scipy.special.fdtri(
+        freedom, left, 1 - _CHANCE
+    ) * freedom * with_noise:
         return False
     # A controller reacts alike throughout. A swept sine and its distortion do not.
     early = np.arange(len(target)) < len(target) / 2
@@ -77,7 +79,7 @@ def _past(x: Float[np.ndarray, " samples"]) -> Float[np.ndarray, "samples column
     x = x - x[0]
     lags = [np.pad(x, (lag, 0))[: len(x)] for lag in range(1, _LAGS + 1)]
     poles = [np.exp(-1 / memory) for memory in _MEMORIES if memory < len(x) / 8]
-    return np.column_stack(lags + [signal.lfilter([0, 1 - p], [1, -p], x) for p in poles])
+    return np.column_stack(lags + [scipy.signal.lfilter([0, 1 - p], [1, -p], x) for p in poles])
 
 
 def _errors(design: np.ndarray, target: np.ndarray, rows: np.ndarray) -> np.ndarray:
