@@ -44,7 +44,7 @@ def peer_responses(data, omega):
     }
 
 
-def measure(group, seed):
+def measure(group, seed, with_peers):
     family, experiment = GROUPS[group]
     plant = family(seed)
     data = experiment(plant, seed)
@@ -57,7 +57,7 @@ def measure(group, seed):
     truth, estimate = plant.response(omega), np.asarray(posterior.response(omega))
     fits = {
         name: max(plants.fit_percent(truth[inside], response) for response in responses)
-        for name, responses in peer_responses(data, omega[inside]).items()
+        for name, responses in (peer_responses(data, omega[inside]) if with_peers else {}).items()
     }
     return {
         "group": group,
@@ -92,6 +92,7 @@ def main():
     parser.add_argument("--plants", type=int, default=100)
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    parser.add_argument("--no-peers", action="store_true", help="they take most of the time")
     parser.add_argument("--log", type=Path, help="append each plant's result as a line of JSON")
     arguments = parser.parse_args()
 
@@ -100,7 +101,7 @@ def main():
     for group in arguments.groups:
         rows = []
         for seed in range(arguments.first_seed, arguments.first_seed + arguments.plants):
-            rows.append(measure(group, seed))
+            rows.append(measure(group, seed, not arguments.no_peers))
             if arguments.log:
                 with arguments.log.open("a") as log:
                     print(json.dumps(rows[-1]), file=log)

@@ -11,8 +11,8 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Complex, Float
-from scipy.signal import get_window
 
 from hinfgp_jax._core.validation import checked, checked_count, checked_positive, is_traced
 from hinfgp_jax.data import FrequencyData, TimeData
@@ -122,7 +122,7 @@ def welch(data: TimeData, *, segment: int | None = None, floor: float = 1e-4) ->
     u, y = _centered_signals(data)
     segment = max(len(u) // 8, _LEAST_WINDOW) if segment is None else segment
     segment = _checked_length("segment", segment, most=2 * (len(u) // (_LEAST_REPEATS + 1)))
-    window, angle = jnp.asarray(get_window("hann", segment)), _dft_angles(segment)
+    window, angle = jnp.asarray(scipy.signal.get_window("hann", segment)), _dft_angles(segment)
     excited = _excited(jnp.abs(_dft(_probes(u, segment))) ** 2, u, floor)
     inputs, outputs = (_dft(_segments(x, segment) * window[None]) for x in (u, y))
     return _keep(excited, data.dt, angle / data.dt, *_pool(inputs, outputs, window, angle, excited))
@@ -205,7 +205,7 @@ def _probes(u: Float[Array, " samples"], length: int) -> Float[Array, "probes le
 
     With an even and an odd taper, noise almost never vanishes under both by chance.
     """
-    even = get_window("blackmanharris", length)
+    even = scipy.signal.get_window("blackmanharris", length)
     tapers = even, even * np.linspace(-1, 1, length)
     return jnp.vstack([_segments(u, length) * (w / np.linalg.norm(w))[None] for w in tapers])
 

@@ -67,11 +67,14 @@ def test_a_loop_is_certified_only_with_gain_enough_for_every_reading(free_mass):
     readings = [[1, 0, 0], [1, 0.3, 0], [1, 0.01, 0.2]]
     assert all(mass(rigid).judge(LEAD) < 2 for rigid in readings)
 
-    # This one holds the free mass well, but not one on a suspension that the data cannot see.
-    timid = LTI([0.1, 0.01], [0.5, 1], dt=0)
-    assert mass([1, 0, 0]).judge(timid) < 2 < mass([1, 0.001, 0.02]).judge(timid * 0.1)
-    for controller in (timid, timid * 0.1):
-        refused = hgp.sensitivity_bound(free_mass.plant, controller, 2.0)
+    # This one holds the free mass well, but not one on a suspension below the band.
+    timid = LTI([0.05, 0.001], [9, 6, 1], dt=0)
+    assert mass([1, 0, 0]).judge(timid) < 2
+    assert mass([1, 0.001, 0.2]).judge(timid) == np.inf
+    for refused in (
+        hgp.instability_bound(free_mass.plant, timid),
+        hgp.sensitivity_bound(free_mass.plant, timid, 2.0),
+    ):
         assert (refused.status, refused.probability) == (Status.LOW_GAIN_BELOW_BAND, 1)
 
 

@@ -29,6 +29,7 @@ FILES = [file for folder in VERSIONS for file in sorted(folder.glob("*.hgp"))]
 MODELS = [file.stem for file in FILES if file.parent == VERSIONS[-1]]
 # These hold a user's function. Underscored classes exist only inside a computation.
 NEVER_SAVED = {"Custom", "FromDisk"}
+NEVER_SAVED.add("OpenFilter")  # it becomes a plain filter when its kernel joins a GP
 
 
 @pytest.fixture
