@@ -14,7 +14,7 @@ from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.feedback import feedback as feedback_in
 from hinfgp_jax.identification.model.gaussian import fitted_response
 from hinfgp_jax.identification.model.observations import from_sweeps
-from hinfgp_jax.identification.model.records import Record, quantum
+from hinfgp_jax.identification.model.records import Record, has_many_levels, quantum
 from hinfgp_jax.identification.plants import set_point
 from hinfgp_jax.identification.plants.closed_loop import (
     Feedback,
@@ -22,7 +22,12 @@ from hinfgp_jax.identification.plants.closed_loop import (
     controller_fractions,
     feedback,
 )
-from hinfgp_jax.identification.records import MOVE, output_record, with_initial_states
+from hinfgp_jax.identification.records import (
+    MOVE,
+    inputs_before,
+    output_record,
+    with_initial_states,
+)
 from hinfgp_jax.identification.search.greedy import Report
 
 Entry = tuple[int, ...]
@@ -30,7 +35,7 @@ Entries = Callable[[list[Entry]], Iterable[Entry]]
 """Goes through the entries, and may show its progress."""
 
 _LEAST_EXCITATION = 0.01  # of the controller's action
-_ABOVE_ROUNDING, _FEW_LEVELS = 3.0, 5
+_ABOVE_ROUNDING = 3.0
 _LEAST_FOLLOWED = 0.05  # the share of the excitation's power that the set point must explain
 _SAME_CONTROLLER = 0.2  # the relative difference that a way of sampling may make
 
@@ -139,7 +144,7 @@ def _channels(signal: Any) -> Float[np.ndarray, "channels samples"]:
 
 def _excited(record: Record, data: TimeData, loops: list[Feedback]) -> Record:
     """With the closed loop's excitation in place of the input. Its noise is no longer white."""
-    before = record.u[:, 0] if data.input_before is None else np.ravel(data.input_before)
+    before = inputs_before(record, data)
     u, y = record.u - before[:, None], _channels(data.y) - _channels(data.y)[:, :1]
     periodic, excitations, has_baseline = record.period is not None, [], True
     for loop, own in zip(loops, u, strict=True):
@@ -182,8 +187,7 @@ def _is_excited(
     def through(u: np.ndarray, y: np.ndarray) -> np.ndarray:
         return loop.excitation(loop.drive(u, y, False), False)
 
-    # An input with few levels was not rounded to them.
-    steps = [quantum(own) * (len(np.unique(own)) > _FEW_LEVELS) for own in (u, *y)]
+    steps = [quantum(own) * has_many_levels(own) for own in (u, *y)]
     rounding = np.random.default_rng(0).uniform(-0.5, 0.5, (len(steps), len(u))) * np.c_[steps]
     least = _LEAST_EXCITATION * spread(through(0 * u, y))
     return spread(x) > max(least, _ABOVE_ROUNDING * spread(through(rounding[0], rounding[1:])))

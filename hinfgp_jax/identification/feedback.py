@@ -8,7 +8,7 @@ from hinfgp_jax.identification.channel import Channel
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.model.gaussian import fitted_response
 from hinfgp_jax.identification.model.modes import damping_ratio
-from hinfgp_jax.identification.model.records import Record, quantum
+from hinfgp_jax.identification.model.records import Record, has_many_levels, quantum
 
 _LAGS = 8
 _MEMORIES = (8.0, 32.0, 128.0, 512.0)  # in samples, of running means that reach further back
@@ -17,7 +17,7 @@ _LEAST_GAIN = 0.01  # real signals are never quite linear, and long records show
 _TRIMMINGS, _LARGE = 3, 6.0  # times the median surprise
 _MOST_SAMPLES = 200_000
 _NOISELESS = 1e-4  # of the output
-_SMALL, _RESONANT, _FEW_LEVELS = 0.2, 0.3, 5
+_SMALL, _RESONANT = 0.2, 0.3
 
 
 def feedback(channel: Channel) -> list[Finding]:
@@ -104,7 +104,7 @@ def _shows_only_controller(channel: Channel, record: Record, residual: float) ->
     is_constant = np.ptp(abs(response)) < _SMALL * size and static < 0
     if abs(direct) < _SMALL * size or not (abs(static) < _SMALL * size or is_constant):
         return False
-    has_levels = len(np.unique(u)) > _FEW_LEVELS
+    has_levels = has_many_levels(u)
     rounding = np.hypot(quantum(record.y), has_levels * size * quantum(u))
     wanders = has_levels and np.var(np.diff(u)) < np.var(u) and fit.layout.band[1] > np.pi / 4
     return bool(wanders or residual < max(rounding, _NOISELESS * record.y.std()))

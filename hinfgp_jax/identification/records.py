@@ -49,7 +49,7 @@ def with_initial_states(
     marked, findings = [], []
     for record, data, cause, stepped in zip(records, experiments, causes, is_step, strict=True):
         at_rest, finding = _judge_rest(record, data, cause, stepped)
-        before = _before(record, data)
+        before = inputs_before(record, data)
         if data.input_before is not None and np.any(before != record.u[:, 0]):
             # With no sample before the step, the output's first one has to give its level at rest.
             u, y = np.column_stack([before, record.u]), np.append(record.y[0], record.y)
@@ -64,10 +64,10 @@ def _cause(record: Record, data: TimeData) -> Float[np.ndarray, "signals samples
     if record.under_feedback and data.reference is not None and np.ptp(data.reference):
         driving = np.reshape(data.reference, (len(record.y), -1)).T
         return np.diff(driving, prepend=driving[:, :1])
-    return np.diff(record.u, prepend=_before(record, data)[:, None])
+    return np.diff(record.u, prepend=inputs_before(record, data)[:, None])
 
 
-def _before(record: Record, data: TimeData) -> Float[np.ndarray, " inputs"]:
+def inputs_before(record: Record, data: TimeData) -> Float[np.ndarray, " inputs"]:
     if record.under_feedback:  # the excitation is counted from rest
         return np.zeros(len(record.u))
     before = record.u[:, 0] if data.input_before is None else np.ravel(data.input_before)

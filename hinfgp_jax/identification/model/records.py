@@ -16,6 +16,7 @@ _SILENT_LINE = 1e-6
 # Under feedback or distortion they hold more, but erratically, and far below a multisine's lines.
 _GAP_TO_EXCITED, _ERRATIC, _FEWEST_EXCITED = 16.0, 0.5, 10
 USUAL_DRIFT = 0.25  # over a step test, as a share of the output's range
+_FEW_LEVELS = 5
 _END_TAPER = 0.2  # of a step test
 
 
@@ -103,6 +104,11 @@ def quantum(x: Float[np.ndarray, " samples"]) -> float:
     """The step to which a signal was rounded, or else a negligible number."""
     steps = np.diff(np.unique(x))
     return float(steps.min()) if len(steps) else 0.0
+
+
+def has_many_levels(u: Float[np.ndarray, " samples"]) -> bool:
+    """An input with few levels was set to them, and not rounded to them."""
+    return len(np.unique(u)) > _FEW_LEVELS
 
 
 def skipped_samples(record: Record, lags: Int[np.ndarray, " inputs"] | None) -> int:
