@@ -1,20 +1,16 @@
 """Certificates for one process: its peak gain, and any integral quadratic constraint."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Array, Float
 
-from hinfgp_jax._core.compiling import array_module, driver, stop_gradient
 from hinfgp_jax._core.validation import checked_positive, checked_probability
+from hinfgp_jax.certificates.certify import certify_region, least_gain
 from hinfgp_jax.certificates.quadrature.integrator import (
     DEFAULT_PANELS,
     DEFAULT_RTOL,
     Accuracy,
-    integrate,
     with_retry,
 )
-from hinfgp_jax.certificates.quadrature.levels import LEAST_GUESS, least_level
 from hinfgp_jax.certificates.regions.constraints import (
     Band,
     GainLimit,
@@ -23,11 +19,8 @@ from hinfgp_jax.certificates.regions.constraints import (
     band_region,
     checked_gp,
 )
-from hinfgp_jax.certificates.regions.quadric import QuadricRegion
-from hinfgp_jax.certificates.result import Bound, Certificate
+from hinfgp_jax.certificates.result import Certificate
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.moments import NODES_PER_STEP, moments_of, remembering
-from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems.types import Scalar
 
 
@@ -86,7 +79,7 @@ def iqc_bound(
     """
     gp = checked_gp(gp)
     region = band_region(gp, as_constraint(gp, multiplier), band)
-    return with_retry(lambda accuracy: _certify(region, accuracy), Accuracy(rtol, max_panels))
+    return with_retry(lambda accuracy: certify_region(region, accuracy), Accuracy(rtol, max_panels))
 
 
 def gain_bound(
@@ -120,30 +113,5 @@ def gain_bound(
     region = band_region(checked_gp(gp), GainLimit(np.ones(())), band)
     risk = checked_probability("risk", risk)
     return with_retry(
-        lambda accuracy: _least_gain(region, risk, accuracy), Accuracy(rtol, max_panels)
+        lambda accuracy: least_gain(region, risk, accuracy), Accuracy(rtol, max_panels)
     )
-
-
-@driver
-def _certify(region: QuadricRegion, accuracy: Accuracy) -> tuple[Certificate, Array]:
-    gp, standard = region.gp, standard_form(region.gp)
-    if isinstance(region.constraint, GainLimit):
-        region = replace(region, gp=standard)
-    elif not gp.dt and region.last_angle is None:
-        region = region.short_of_pinned_end()
-    # Other constraints read the time base, but the moments never do.
-    bound = integrate(region, accuracy, moments_of(standard))
-    return bound.certificate(gp), bound.status
-
-
-@driver
-def _least_gain(region: QuadricRegion, risk: Array, accuracy: Accuracy) -> tuple[Array, Array]:
-    xp, region = array_module(), standard_form(region)
-    moments = remembering(moments_of(region.gp))
-    mean, covariance, _ = stop_gradient(moments(xp.linspace(*region.edges(), NODES_PER_STEP)))
-    sizes = abs(mean[:, 0]) + 2 * xp.sqrt(abs(covariance[:, 0, 0] + covariance[:, 1, 1]))
-
-    def bound_at(gamma: Array) -> Bound:
-        return integrate(replace(region, constraint=GainLimit(gamma)), accuracy, moments)
-
-    return least_level(bound_at, risk, xp.max(sizes) + LEAST_GUESS + 0 * xp.asarray(risk))

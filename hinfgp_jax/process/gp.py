@@ -92,7 +92,7 @@ class GP(AbstractProcess):
         self.kernel = _with_time_base(kernel, self.dt, self.omega_ref)
         mean = mean.lti if isinstance(mean, Rational) else mean
         self.mean = None if mean is None else stable_system(mean, self.dt, self.omega_ref, "mean")
-        self.band, self.caveats = None, None
+        self.band, self.caveats, self.mixture = None, None, None
         check_users_kernels(self.kernel)
 
     @classmethod

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax.kernels.base import AbstractKernel
@@ -16,6 +17,14 @@ from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.strict import StrictError
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 from hinfgp_jax.systems.timebase import checked_omega, on_circle, to_angle
+
+
+class Mixture(eqx.Module):
+    """Gaussian processes on one time base, of which a draw follows one."""
+
+    weights: Float[Array, " components"]
+    """They add up to 1, and the largest comes first."""
+    components: tuple[Any, ...]
 
 
 class AbstractProcess(eqx.Module):
@@ -27,9 +36,19 @@ class AbstractProcess(eqx.Module):
     band: Float[Array, " 2"] | None
     dt: float = eqx.field(static=True)
     caveats: Caveats | None
+    mixture: Mixture | None
+    """If there is one, it is the law, and `kernel` and `mean` only match its first two moments."""
 
 
 Process = TypeVar("Process", bound=AbstractProcess)
+
+
+def components_of(gp: Process) -> tuple[Float[Array, " components"], tuple[Process, ...]]:
+    """The weights, and the Gaussian processes that `gp` is a mixture of. Most are their own."""
+    if gp.mixture is None:
+        return np.ones(1), (gp,)  # type: ignore[return-value]
+    shared = {"band": gp.band, "caveats": gp.caveats}
+    return gp.mixture.weights, tuple(replaced(x, **shared) for x in gp.mixture.components)
 
 
 def mean_at(gp: AbstractProcess, z: Point) -> Point:

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from hinfgp_jax._core.validation import checked_positive
-from hinfgp_jax.io.saved.schema import NODES, Many, Maybe, Numbers
+from hinfgp_jax.io.saved.schema import NODES, Field, Many, Maybe, Numbers
 from hinfgp_jax.kernels.custom import AbstractFunctionKernel
 from hinfgp_jax.loops.models import Model
 from hinfgp_jax.loops.plant import Plant, UncertainPlant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix
 from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import mean_at, poles_of, variance_at
+from hinfgp_jax.process.interface import Mixture, mean_at, poles_of, variance_at
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.lti import LTI, Rational
 from hinfgp_jax.systems.parameters import Parameter
@@ -44,8 +44,14 @@ def describe(value: Any) -> Any:
             "and read them into a GP built the same way with equinox.tree_deserialise_leaves"
         )
     name = _NAMES[type(value)]
-    fields = NODES[name].fields.items()
-    return {"node": name} | {key: describe(getattr(value, x.attribute)) for key, x in fields}
+    fields = NODES[name].fields
+    parts = {key: describe(getattr(value, x.attribute)) for key, x in fields.items()}
+    omitted = _omissible(fields)
+    return {"node": name} | {k: x for k, x in parts.items() if x is not None or k not in omitted}
+
+
+def _omissible(fields: dict[str, Field]) -> list[str]:
+    return [key for key, x in fields.items() if isinstance(x.kind, Maybe) and x.kind.is_omitted]
 
 
 def build(value: Any, kind: Any = Model, where: str = "model") -> Any:
@@ -85,6 +91,7 @@ def _build_node(value: Any, kind: Any, where: str) -> Any:
         raise ValueError(f"{where} is a node {name!r:.60}, which this release does not know")
     cls, fields = NODES[name]
     _require(issubclass(cls, kind), where, f"another kind of node than {name}")
+    value = dict.fromkeys(_omissible(fields)) | value
     _require(value.keys() == {"node", *fields}, where, f"a node with {', '.join(fields)}")
     parts = {x.attribute: build(value[key], x.kind, f"{where}.{key}") for key, x in fields.items()}
     if cls is Caveats:
@@ -154,6 +161,8 @@ def _check_gp(gp: GP, where: str) -> None:
     if gp.band is not None:
         band = np.asarray(gp.band)
         _require(len(band) == 2 and 0 <= band[0] <= band[1], f"{where}.band", "a low and a high")
+    if gp.mixture is not None:
+        _check_mixture(gp, gp.mixture, f"{where}.mixture")
     for system in jax.tree.leaves(gp, is_leaf=lambda node: isinstance(node, Rational)):
         if isinstance(system, Rational):
             require_same_dt(**{where: gp.dt, "a system in it": system.lti.dt})
@@ -162,6 +171,16 @@ def _check_gp(gp: GP, where: str) -> None:
         jax.eval_shape(lambda gp, z: (mean_at(gp, z), variance_at(gp, z), poles_of(gp)), gp, 1j)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(f"the arrays of {where} do not fit together ({error})") from error
+
+
+def _check_mixture(gp: GP, mixture: Mixture, where: str) -> None:
+    weights, components = np.asarray(mixture.weights), mixture.components
+    fits = len(weights) == len(components) and weights.min() > 0 and np.isclose(weights.sum(), 1)
+    _require(fits, f"{where}.weights", "one for each component, positive, and 1 in all")
+    alike = all(
+        x.mixture is None and (x.dt, x.omega_ref) == (gp.dt, gp.omega_ref) for x in components
+    )
+    _require(alike, f"{where}.components", "Gaussian, and on the GP's time base")
 
 
 def _require(holds: Any, where: str, requirement: str) -> None:

@@ -15,6 +15,7 @@ from hinfgp_jax.loops.plant import Plant, UncertainPlant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix, RunningController
 from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import Mixture
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted
 from hinfgp_jax.process.strict import StrictError, StrictMean
@@ -38,6 +39,8 @@ class Many(NamedTuple):
 
 class Maybe(NamedTuple):
     kind: Any
+    is_omitted: bool = False
+    """Whether a node leaves the field out when it is `None`."""
 
 
 class Field(NamedTuple):
@@ -70,7 +73,9 @@ NODES = {
         band=Maybe(_VECTOR),
         dt=float,
         caveats=Maybe(Caveats),
+        mixture=Maybe(Mixture, is_omitted=True),
     ),
+    "mixture": _node(Mixture, weights=_VECTOR, components=Many(GP)),
     "gp_matrix": _node(GPMatrix, rows=Many(Many(GP))),
     "caveats": _node(Caveats, doubts=_TEXTS, warnings=_TEXTS),
     "plant": _node(Plant, gp=GP, coefficients=_MATRICES, cancelled=_SCALAR),
