@@ -12,15 +12,14 @@ from hinfgp_jax.identification.channel import Channel
 from hinfgp_jax.identification.diagnostics import edges, residuals
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.experiments import Fitted
-from hinfgp_jax.identification.plants.closed_loop import Feedback, running_controller
+from hinfgp_jax.identification.matrices import matrices
+from hinfgp_jax.identification.plants.closed_loop import Feedback
 from hinfgp_jax.identification.plants.known_factor import KnownFactor
 from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
 from hinfgp_jax.identification.search.scan import separation
 from hinfgp_jax.loops.plant import Plant
-from hinfgp_jax.loops.plant_matrix import PlantMatrix
 from hinfgp_jax.process.caveats import Caveats, Doubt
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.matrix import GPMatrix
 
 _AT_RISK, _LOST = 1e-8, 1e-4  # relative rounding errors; a controller's poles add to them
 _SAME_MODE = 0.4  # poles about a half-width apart
@@ -49,7 +48,7 @@ def assemble(fitted: Fitted, dt: float) -> Identification:
         models += own
         warnings += [f"{where}: " * (len(fits) > 1) + finding.sentence for finding in findings]
 
-    prior, stable, plant = _matrices(models, outputs, fitted.loops) if is_matrix else models[0]
+    prior, stable, plant = matrices(models, outputs, fitted) if is_matrix else models[0]
     delays = np.concatenate([fit.model.delays / fit.lines.axis.unit for fit in fits])
     noise = np.array([_noise_level(channel) for channel in channels]).T
     unstable = max((x.factor.unstable * x.factor.axis.unit for x in channels), key=len)
@@ -68,24 +67,6 @@ def assemble(fitted: Fitted, dt: float) -> Identification:
         outliers=np.unique(np.concatenate([channel.outliers for channel in channels])),
         residuals=_residuals(channels).reshape(-1, *shape),
         warnings=tuple(warnings),
-    )
-
-
-def _matrices(
-    models: list[_Models], outputs: int, loops: list[Feedback]
-) -> tuple[GPMatrix, GPMatrix, GPMatrix | PlantMatrix]:
-    inputs = len(models) // outputs
-    priors, posteriors, plants = (
-        tuple(flat[start : start + inputs] for start in range(0, len(flat), inputs))
-        for flat in zip(*models, strict=True)
-    )
-    stable = GPMatrix(posteriors)
-    if all(x.plant is x.posterior for x in models):
-        return GPMatrix(priors), stable, stable
-    return (
-        GPMatrix(priors),
-        stable,
-        PlantMatrix(plants, running_controller(loops) if loops else None),
     )
 
 

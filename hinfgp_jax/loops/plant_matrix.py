@@ -1,17 +1,20 @@
 """Plants with several inputs or outputs that need not be stable."""
 
-from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
-from numpy.typing import ArrayLike
 
-from hinfgp_jax.loops.plant import Plant
-from hinfgp_jax.process.caveats import DOUBTS, Doubt
+from hinfgp_jax.loops.plant import Plant, as_plant, fraction, value_and_slope
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.systems.timebase import checked_omega, describe_dt, on_circle
+from hinfgp_jax.process.interface import on_axis
+from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.process.matrix_base import AbstractMatrix, changed, stacked
+from hinfgp_jax.process.matrix_law import joint_draws
+from hinfgp_jax.systems.timebase import checked_omega, on_circle
 from hinfgp_jax.systems.types import Reals
 
 
@@ -26,7 +29,7 @@ class RunningController(eqx.Module):
     scale: Float[Array, "inputs order+1"]
 
 
-class PlantMatrix(eqx.Module):
+class PlantMatrix(AbstractMatrix):
     """What `identify` gives for several inputs or outputs, where a `GPMatrix` will not do.
 
     Without a `running` controller, `rows` are the plant's entries, and `matrix[i, j]` is one that
@@ -35,46 +38,22 @@ class PlantMatrix(eqx.Module):
     Attributes:
         rows: One for each output, with an entry for each input.
         running: The controller of a closed-loop experiment, or `None`.
+        joint_rows: The rows whose entries were fitted together, and so are correlated.
+        has_lost_correlations: Whether it came from a file that did not keep those.
     """
 
     rows: tuple[tuple[GP | Plant, ...], ...]
     running: RunningController | None = None
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of outputs and of inputs."""
-        return len(self.rows), len(self.rows[0])
-
-    @property
-    def dt(self) -> float:
-        """The sampling period in seconds, or 0 for continuous time."""
-        return self.rows[0][0].dt
-
-    @property
-    def band(self) -> Float[Array, " 2"] | None:
-        """The lowest and highest measured frequency in rad/s."""
-        return self.rows[0][0].band
-
-    @property
-    def doubts(self) -> tuple[Doubt, ...]:
-        """Those of any entry."""
-        raised = {doubt for row in self.rows for entry in row for doubt in entry.doubts}
-        return tuple(doubt for doubt in DOUBTS if doubt in raised)
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Those of any entry."""
-        return tuple(dict.fromkeys(x for row in self.rows for entry in row for x in entry.warnings))
+    joint_rows: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    has_lost_correlations: bool | None = eqx.field(static=True, default=None)
 
     def __getitem__(self, index: tuple[int, int]) -> GP | Plant:
-        if not (isinstance(index, tuple) and len(index) == 2):
-            raise ValueError(f"index must be [output, input], got {index!r}")
         if self.running is not None:
             raise ValueError(
                 "this plant was measured with several channels under feedback, so each entry "
                 "depends on all of them and cannot be certified alone"
             )
-        return self.rows[index[0]][index[1]]
+        return self._entry(index)
 
     def response(self, omega: Reals) -> Complex[Array, "*shape outputs inputs"]:
         """The frequency response at the mean.
@@ -85,12 +64,12 @@ class PlantMatrix(eqx.Module):
         Returns:
             A complex matrix for each frequency.
         """
-        return self._assembled(omega, lambda entry, _: entry.response(omega))
+        return self._closed(omega, stacked(self.rows, lambda entry: entry.response(omega)))
 
     def sample(
         self, key: PRNGKeyArray, omega: Reals, count: int
     ) -> Complex[Array, "count *shape outputs inputs"]:
-        """Draws of the frequency response, in which the `rows` are independent.
+        """Draws of the frequency response, joint over frequencies and entries.
 
         Args:
             key: A JAX random key.
@@ -100,14 +79,15 @@ class PlantMatrix(eqx.Module):
         Returns:
             For each draw, a complex matrix at each frequency.
         """
-        keys = jax.random.split(key, self.shape)
-        return self._assembled(omega, lambda entry, at: entry.sample(keys[at], omega, count))
+        draws = joint_draws(stable_part(self), key, omega, count)
+        for i, j in np.ndindex(self.shape):
+            plant = as_plant(self.rows[i][j])
+            z = on_axis(plant.gp, omega)
+            terms = jax.vmap(partial(fraction, plant))(z.ravel()).reshape(1, *z.shape, 2, 3)
+            draws = draws.at[..., i, j].set(value_and_slope(terms, draws[..., i, j])[0])
+        return self._closed(omega, draws)
 
-    def _assembled(
-        self, omega: ArrayLike, values: Callable[[GP | Plant, tuple[int, int]], Array]
-    ) -> Array:
-        rows = [[values(x, (i, j)) for j, x in enumerate(row)] for i, row in enumerate(self.rows)]
-        matrix = jnp.stack([jnp.stack(row, -1) for row in rows], -2)
+    def _closed(self, omega: Reals, matrix: Array) -> Array:
         if self.running is None:
             return matrix
         frequency = checked_omega(omega, self.dt)[..., None, None]
@@ -119,5 +99,12 @@ class PlantMatrix(eqx.Module):
         closed = matrix / scale
         return jnp.linalg.solve(jnp.eye(self.shape[0]) - closed @ num, closed * den)
 
-    def __repr__(self) -> str:
-        return "PlantMatrix({} outputs x {} inputs, {})".format(*self.shape, describe_dt(self.dt))
+
+def stable_part(plant: GPMatrix | PlantMatrix) -> GPMatrix:
+    """The processes in its entries."""
+    if isinstance(plant, GPMatrix):
+        return plant
+    matrix = GPMatrix([[x if isinstance(x, GP) else x.gp for x in row] for row in plant.rows])
+    return changed(
+        matrix, joint_rows=plant.joint_rows, has_lost_correlations=plant.has_lost_correlations
+    )

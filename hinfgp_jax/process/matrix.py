@@ -1,66 +1,44 @@
 """Systems with several inputs and outputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from hinfgp_jax._core.validation import checked
-from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.systems.timebase import describe_dt, require_same_dt
+from hinfgp_jax.process.matrix_base import AbstractMatrix, changed, stacked
+from hinfgp_jax.process.matrix_law import joint_draws
+from hinfgp_jax.systems.timebase import require_same_dt
 from hinfgp_jax.systems.types import Reals
 
 
-class GPMatrix(eqx.Module):
+class GPMatrix(AbstractMatrix):
     """A GP for each output (row) and input (column). `matrix[i, j]` is an ordinary `GP`.
 
-    Each entry is a marginal: the correlations between entries are not kept.
+    One from `identify` keeps the correlations between its entries. One built from GPs has
+    independent entries.
 
     Args:
         rows: One list for each output, with a GP for each input.
     """
 
     rows: tuple[tuple[GP, ...], ...]
+    joint_rows: tuple[int, ...] | None = eqx.field(static=True)
+    has_lost_correlations: bool | None = eqx.field(static=True)
 
     def __init__(self, rows: Sequence[Sequence[GP]]) -> None:
         self.rows = tuple(map(tuple, rows))
-        entries = [entry for row in self.rows for entry in row]
+        self.joint_rows = self.has_lost_correlations = None
+        entries = self._entries
         rectangular = len(set(map(len, self.rows))) == 1
         if not (entries and rectangular and all(isinstance(entry, GP) for entry in entries)):
             raise ValueError("rows must be non-empty lists of GPs, all of one length")
         require_same_dt(**{f"entry {i}": entry.dt for i, entry in enumerate(entries)})
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of outputs and of inputs."""
-        return len(self.rows), len(self.rows[0])
-
-    @property
-    def dt(self) -> float:
-        """The sampling period in seconds, or 0 for continuous time."""
-        return self.rows[0][0].dt
-
-    @property
-    def band(self) -> Float[Array, " 2"] | None:
-        """The lowest and highest measured frequency in rad/s, or `None` for a prior."""
-        return self.rows[0][0].band
-
-    @property
-    def doubts(self) -> tuple[Doubt, ...]:
-        """Those of any entry."""
-        return tuple(dict.fromkeys(x for row in self.rows for gp in row for x in gp.doubts))
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Those of any entry."""
-        return tuple(dict.fromkeys(x for row in self.rows for gp in row for x in gp.warnings))
-
     def __getitem__(self, index: tuple[int, int]) -> GP:
-        if not (isinstance(index, tuple) and len(index) == 2):
-            raise ValueError(f"index must be [output, input], got {index!r}")
-        return self.rows[index[0]][index[1]]
+        return self._entry(index)
 
     def response(self, omega: Reals) -> Complex[Array, "*shape outputs inputs"]:
         """The mean frequency response.
@@ -71,7 +49,7 @@ class GPMatrix(eqx.Module):
         Returns:
             A complex matrix for each frequency.
         """
-        return self._stack(lambda gp: gp.response(omega))
+        return stacked(self.rows, lambda gp: gp.response(omega))
 
     def variance(self, omega: Reals) -> Float[Array, "*shape outputs inputs"]:
         """`E|f - mean|^2` of each entry.
@@ -82,7 +60,22 @@ class GPMatrix(eqx.Module):
         Returns:
             A matrix for each frequency.
         """
-        return self._stack(lambda gp: gp.variance(omega))
+        return stacked(self.rows, lambda gp: gp.variance(omega))
+
+    def sample(
+        self, key: PRNGKeyArray, omega: Reals, count: int
+    ) -> Complex[Array, "count *shape outputs inputs"]:
+        """Draws of the frequency response, joint over frequencies and entries.
+
+        Args:
+            key: A JAX random key.
+            omega: Frequencies in rad/s.
+            count: How many draws.
+
+        Returns:
+            For each draw, a complex matrix at each frequency.
+        """
+        return joint_draws(self, key, omega, count)
 
     def impulse_response(self, length: int) -> Float[Array, "length outputs inputs"]:
         """The first `length` taps of the mean.
@@ -93,7 +86,7 @@ class GPMatrix(eqx.Module):
         Returns:
             A matrix for each tap.
         """
-        return self._stack(lambda gp: gp.impulse_response(length))
+        return stacked(self.rows, lambda gp: gp.impulse_response(length))
 
     def simulate(self, u: Reals, *, periodic: bool = False) -> Float[Array, "samples outputs"]:
         """The mean's outputs from rest, or in steady state if `u` holds whole periods.
@@ -121,10 +114,4 @@ class GPMatrix(eqx.Module):
         Returns:
             The same entries with means of zero.
         """
-        return GPMatrix([[gp.centered() for gp in row] for row in self.rows])
-
-    def _stack(self, quantity: Callable[[GP], Array]) -> Array:
-        return jnp.stack([jnp.stack(list(map(quantity, row)), -1) for row in self.rows], -2)
-
-    def __repr__(self) -> str:
-        return "GPMatrix({} outputs x {} inputs, {})".format(*self.shape, describe_dt(self.dt))
+        return changed(self, rows=tuple(tuple(gp.centered() for gp in row) for row in self.rows))

@@ -10,9 +10,10 @@ import numpy as np
 from hinfgp_jax._core.validation import checked_positive
 from hinfgp_jax.io.saved.schema import NODES, Field, Many, Maybe, Numbers
 from hinfgp_jax.kernels.custom import AbstractFunctionKernel
+from hinfgp_jax.kernels.interface import has_remainder
 from hinfgp_jax.loops.models import Model
 from hinfgp_jax.loops.plant import Plant, UncertainPlant
-from hinfgp_jax.loops.plant_matrix import PlantMatrix
+from hinfgp_jax.loops.plant_matrix import PlantMatrix, stable_part
 from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import Mixture, mean_at, poles_of, variance_at
@@ -123,6 +124,7 @@ def _check(node: Any, where: str) -> None:
         _require(np.asarray(node.den)[0], f"{where}.den[0]", "non-zero")
     elif isinstance(node, GPMatrix):
         GPMatrix(node.rows)
+        _check_joint_rows(node, where)
     elif isinstance(node, GP):
         _check_gp(node, where)
     elif isinstance(node, UncertainPlant):
@@ -131,6 +133,16 @@ def _check(node: Any, where: str) -> None:
         _check_plant(node, where)
     elif isinstance(node, PlantMatrix):
         _check_plant_matrix(node, where)
+        _check_joint_rows(stable_part(node), where)
+
+
+def _check_joint_rows(matrix: GPMatrix, where: str) -> None:
+    joint = matrix.joint_rows or ()
+    fits = all(index < len(matrix.rows) for index in joint) and len(set(joint)) == len(joint)
+    _require(fits, f"{where}.joint_rows", "distinct rows of the matrix")
+    entries = [gp for index in joint for gp in matrix.rows[index]]
+    plain = not any(gp.mixture is not None or has_remainder(gp.kernel) for gp in entries)
+    _require(plain, f"{where}.joint_rows", "rows of Gaussian processes of finite rank")
 
 
 def _check_plant(plant: Plant, where: str) -> None:

@@ -63,6 +63,10 @@ _SCALAR, _VECTOR, _MATRIX, _MATRICES = (Numbers("<f8", ndim) for ndim in range(4
 _TEXTS = Many(str, may_be_empty=True)
 _POINTS = Numbers("<c16", 1)
 _ALPHA, _SIGMA = Field("_alpha", Parameter), Field("_sigma", Parameter)
+_CORRELATIONS = {
+    "joint_rows": Maybe(Many(int), is_omitted=True),
+    "has_lost_correlations": Maybe(bool, is_omitted=True),
+}
 
 NODES = {
     "gp": _node(
@@ -76,12 +80,12 @@ NODES = {
         mixture=Maybe(Mixture, is_omitted=True),
     ),
     "mixture": _node(Mixture, weights=_VECTOR, components=Many(GP)),
-    "gp_matrix": _node(GPMatrix, rows=Many(Many(GP))),
+    "gp_matrix": _node(GPMatrix, rows=Many(Many(GP)), **_CORRELATIONS),
     "caveats": _node(Caveats, doubts=_TEXTS, warnings=_TEXTS),
     "plant": _node(Plant, gp=GP, coefficients=_MATRICES, cancelled=_SCALAR),
     "uncertain_plant": _node(UncertainPlant, nominal=LTI, error=GP, multiplicative=bool),
     "plant_matrix": _node(
-        PlantMatrix, rows=Many(Many(GP | Plant)), running=Maybe(RunningController)
+        PlantMatrix, rows=Many(Many(GP | Plant)), running=Maybe(RunningController), **_CORRELATIONS
     ),
     "running_controller": _node(RunningController, num=_MATRICES, den=_MATRIX, scale=_MATRIX),
     "parameter": _node(Parameter, raw=_SCALAR, low=float, high=float, closed=bool, frozen=bool),
