@@ -32,6 +32,7 @@ from .systems.parameters import Parameter as Parameter
 from .systems.parameters import fixed as fixed
 from .systems.parameters import hyperparameters as hyperparameters
 from .systems.parameters import partition as partition
+from .systems.statespace import StateSpace as StateSpace
 from .tuning.next_measurement import next_frequencies as next_frequencies
 from .tuning.tune import tune as tune
 

@@ -2,14 +2,15 @@
 
 import abc
 import copy
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
-from hinfgp_jax.systems.lti import LTI
 from hinfgp_jax.systems.timebase import require_same_dt
+
+T = TypeVar("T")
 
 
 class AbstractBlock(eqx.Module):
@@ -18,8 +19,8 @@ class AbstractBlock(eqx.Module):
     dt: float | None = eqx.field(static=True)
 
     @abc.abstractmethod
-    def _sampled(self, period: ArrayLike) -> tuple[Array, Array]:
-        """The numerator and denominator in `z`. The period may be traced."""
+    def _sampled(self, period: ArrayLike) -> Any:
+        """An `LTI` or a `StateSpace` with `dt=1`. The period may be traced."""
 
 
 def is_block(node: Any) -> bool:
@@ -35,21 +36,23 @@ def with_dt(controller: Any, dt: float, *, replace: bool = False) -> Any:
         if node.dt is not None and not replace:
             require_same_dt(**{"the controller": node.dt, "the system it is combined with": dt})
             return node
-        node = copy.copy(node)
-        object.__setattr__(node, "dt", dt)
-        return node
+        return retimed(node, dt)
 
     return jax.tree.map(bind, controller, is_leaf=is_block)
 
 
+def retimed(system: T, dt: float) -> T:
+    """The same numbers in another time base."""
+    system = copy.copy(system)
+    object.__setattr__(system, "dt", dt)
+    return system
+
+
 def in_samples(controller: Any, period: ArrayLike) -> Any:
-    """Each block sampled with a period that may be traced, as an `LTI` with `dt=1`."""
+    """Each block sampled with a period that may be traced, as a system with `dt=1`."""
 
     def sampled(node: Any) -> Any:
-        if not is_block(node):
-            return node
-        num, den = node._sampled(period)
-        return LTI(num, den, 1.0)
+        return node._sampled(period) if is_block(node) else node
 
     return jax.tree.map(sampled, controller, is_leaf=is_block)
 

@@ -1,4 +1,4 @@
-"""Reads python-control's and SciPy's systems as polynomial fractions."""
+"""Reads python-control's and SciPy's systems as polynomial fractions or as matrices."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from hinfgp_jax._core.optional import is_instance
+from hinfgp_jax.systems import realization
+from hinfgp_jax.systems.pencil import Matrices
 
 Fraction = tuple[Float[np.ndarray, " zeros+1"], Float[np.ndarray, " poles+1"]]
 Points = Complex[np.ndarray, " n"]
@@ -39,13 +41,37 @@ def open_dt(is_sampled: bool, partner: float | None) -> float:
     return 1.0 if partner is None or (is_sampled and not partner) else partner
 
 
+def holds_fraction(system: Any) -> bool:
+    """Whether it is a single loop that is given by polynomials."""
+    is_factored = hasattr(system, "A") or is_instance(system, "scipy.signal", "ZerosPolesGain")
+    return not is_factored and _shape(system) == (1, 1)
+
+
+def _shape(system: Any) -> tuple[int, int]:
+    if _is_scipys(system):
+        return system.outputs, system.inputs
+    return system.noutputs, system.ninputs
+
+
+def foreign_matrices(system: Any, dt: float, name: str) -> Matrices:
+    if hasattr(system, "A"):
+        return Matrices(system.A, system.B, system.C, system.D)
+    if is_instance(system, "scipy.signal", "ZerosPolesGain"):
+        return realization.of_roots(system.zeros, system.poles, system.gain, name)
+    if _is_scipys(system):
+        rows = [[(num, system.den)] for num in np.atleast_2d(system.num)]
+    else:
+        rows = [list(zip(*row, strict=True)) for row in zip(system.num, system.den, strict=True)]
+    entries = [[realization.of_fraction(*entry, name) for entry in row] for row in rows]
+    return realization.of_entries(entries, dt)
+
+
 def foreign_fraction(system: Any, dt: float, name: str) -> Fraction:
     is_scipys = _is_scipys(system)
-    shape = (system.outputs, system.inputs) if is_scipys else (system.noutputs, system.ninputs)
-    if shape != (1, 1):
+    if (shape := _shape(system)) != (1, 1):
         raise ValueError(f"{name} must have one input and one output, got shape {shape}")
     if hasattr(system, "A"):
-        return _from_state_space(system.A, system.B, system.C, system.D.item(), dt, name)
+        return state_space_fraction(foreign_matrices(system, dt, name), dt, name)
     if not is_scipys:
         return system.num[0][0], system.den[0][0]
     if not is_instance(system, "scipy.signal", "ZerosPolesGain"):
@@ -61,7 +87,8 @@ def foreign_fraction(system: Any, dt: float, name: str) -> Fraction:
     return _faithful([fraction], response, system.poles, dt, name)
 
 
-def _from_state_space(a: Any, b: Any, c: Any, d: float, dt: float, name: str) -> Fraction:
+def state_space_fraction(system: Matrices, dt: float, name: str) -> Fraction:
+    a, b, c, d = *system[:3], system.d.item()
     if not len(a):
         return np.array([d]), np.ones(1)
     poles = np.linalg.eigvals(a)

@@ -1,7 +1,9 @@
 """Rational systems, and their images outside the unit disk."""
 
+import contextlib
 import numbers
-from typing import TYPE_CHECKING, Any
+import operator
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,14 +12,24 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax._core.validation import checked, checked_scalar, is_traced
-from hinfgp_jax.systems import polynomials
+from hinfgp_jax.systems import pencil, polynomials
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 from hinfgp_jax.systems.conversions import (
     foreign_dt,
     foreign_fraction,
+    holds_fraction,
     is_foreign,
 )
 from hinfgp_jax.systems.roots import enclose_roots
+from hinfgp_jax.systems.statespace import (
+    StateSpace,
+    as_state_space,
+    is_controller,
+    matrices_of,
+    matrix_at,
+    polynomials_of,
+    require_single_loop,
+)
 from hinfgp_jax.systems.timebase import (
     bilinear,
     checked_dt,
@@ -37,7 +49,7 @@ class LTI(eqx.Module):
     """A differentiable rational system `num / den`.
 
     `*`, `+` and `-` connect systems. No factor is ever cancelled, so an unstable pole stays
-    visible behind a zero.
+    visible behind a zero. With a `StateSpace` or a matrix, the result is a `StateSpace`.
 
     Args:
         num: The numerator's real coefficients, in descending powers of `z`, or of `s` when `dt=0`.
@@ -102,7 +114,7 @@ class LTI(eqx.Module):
         poles, radii = enclose_roots(self.den)
         return jnp.all(abs(poles) + radii < 1 if self.dt else poles.real + radii < 0)
 
-    def feedback(self, other: SystemLike = 1.0) -> "LTI":
+    def feedback(self, other: SystemLike = 1.0) -> "System":
         """Closes a negative-feedback loop.
 
         Args:
@@ -111,20 +123,26 @@ class LTI(eqx.Module):
         Returns:
             `self / (1 + self * other)`.
         """
-        other = as_lti(other, self.dt, "other")
-        loop = self * other
-        return LTI(jnp.convolve(self.num, other.den), jnp.polyadd(loop.den, loop.num), self.dt)
+        other = as_operand(other, self.dt, "other")
+        if isinstance(other, StateSpace):
+            return as_state_space(self, None, "the LTI").feedback(other)
+        den = jnp.polyadd(jnp.convolve(self.den, other.den), jnp.convolve(self.num, other.num))
+        return LTI(jnp.convolve(self.num, other.den), den, self.dt)
 
-    def __mul__(self, other: SystemLike) -> "LTI":
+    def __mul__(self, other: SystemLike) -> "System":
         if not _is_lti_like(other):
             return NotImplemented
-        other = as_lti(other, self.dt, "the other factor")
+        other = as_operand(other, self.dt, "the other factor")
+        if isinstance(other, StateSpace):
+            return other * self
         return LTI(jnp.convolve(self.num, other.num), jnp.convolve(self.den, other.den), self.dt)
 
-    def __add__(self, other: SystemLike) -> "LTI":
+    def __add__(self, other: SystemLike) -> "System":
         if not _is_lti_like(other):
             return NotImplemented
-        other = as_lti(other, self.dt, "the other term")
+        other = as_operand(other, self.dt, "the other term")
+        if isinstance(other, StateSpace):
+            return other + self
         num = jnp.polyadd(jnp.convolve(self.num, other.den), jnp.convolve(other.num, self.den))
         return LTI(num, jnp.convolve(self.den, other.den), self.dt)
 
@@ -132,12 +150,12 @@ class LTI(eqx.Module):
     __radd__ = __add__
 
     def __neg__(self) -> "LTI":
-        return self * -1.0
+        return LTI(-self.num, self.den, self.dt)
 
-    def __sub__(self, other: SystemLike) -> "LTI":
+    def __sub__(self, other: SystemLike) -> "System":
         return -(-self + other)
 
-    def __rsub__(self, other: SystemLike) -> "LTI":
+    def __rsub__(self, other: SystemLike) -> "System":
         return -self + other
 
     def to_control(self) -> "control.TransferFunction":
@@ -172,21 +190,44 @@ class LTI(eqx.Module):
         return f"LTI({num}, {den}, {describe_dt(self.dt)})"
 
 
-class Rational(AbstractSystem):
-    """An `LTI` as a function of `z`, through the bilinear map if it is in continuous time."""
+System = LTI | StateSpace
+AnySystem = TypeVar("AnySystem", bound=System)
 
-    lti: LTI
+
+class Rational(AbstractSystem):
+    """A single loop as a function of `z`, through the bilinear map if it is in continuous time."""
+
+    lti: System
     omega_ref: Float[Array, ""]
 
+    @property
+    def order(self) -> int:
+        return self.lti.order if isinstance(self.lti, StateSpace) else len(self.lti.den) - 1
+
     def fraction(self, z: Point) -> tuple[Point, Point]:
-        """Numerator and denominator as polynomials in `z` of one degree, finite everywhere."""
+        """Numerator and denominator, finite everywhere, as polynomials in `z` of one degree.
+
+        A `StateSpace` has a common factor besides, which changes no zero or turn that counts.
+        """
         lti = self.lti
+        if isinstance(lti, StateSpace):
+            num, den = pencil.fraction(matrices_of(lti), z, lti.dt, self.omega_ref)
+            return num, den
         if lti.dt:
             return jnp.polyval(lti.num, z), jnp.polyval(lti.den, z)
         num, den = polynomials.evaluate(polynomials.stacked(lti.num, lti.den), z, 0, self.omega_ref)
         return num, den
 
+    def fraction_sizes(self, z: Point) -> Float[Array, " 2"]:
+        """Rounding leaves about `eps` times this in `fraction`, however small that is."""
+        lti = self.lti
+        if isinstance(lti, StateSpace):
+            return pencil.fraction_sizes(matrices_of(lti), z, lti.dt, self.omega_ref)
+        return polynomials.sizes(polynomials.stacked(lti.num, lti.den), z, lti.dt, self.omega_ref)
+
     def __call__(self, z: Point) -> Point:
+        if isinstance(self.lti, StateSpace):
+            return matrix_at(self.lti, z, self.omega_ref)[0, 0]
         num, den = self.fraction(z)
         return num / den
 
@@ -195,7 +236,10 @@ class Rational(AbstractSystem):
 
     def zeros(self) -> Poles:
         """Those that can be found: a traced numerator may start with a zero."""
-        zeros = self._in_z(enclose_roots(self.lti.num)[0])
+        if isinstance(self.lti, StateSpace):
+            zeros = pencil.zeros(matrices_of(self.lti), self.lti.dt, self.omega_ref)
+        else:
+            zeros = self._in_z(enclose_roots(self.lti.num)[0])
         return jnp.where(jnp.isfinite(zeros), zeros, 0)
 
     def _in_z(self, roots: Poles) -> Poles:
@@ -205,40 +249,68 @@ class Rational(AbstractSystem):
 
 
 def stable_system(system: Any, dt: float | None, omega_ref: ArrayLike, name: str) -> Rational:
-    """`system` as a function of `z`, if it is stable and causal."""
-    lti = as_lti(system, dt, name)
-    if len(lti.num) > len(lti.den):
+    """`system` as a function of `z`, if it is a stable and causal single loop."""
+    lti = as_single_loop(system, dt, name)
+    if not is_proper(lti):
         raise ValueError(f"{name} must be proper: its numerator has the higher degree")
-    stable = lti.is_stable()
+    return Rational(checked_stable(lti, name), jnp.asarray(omega_ref, float))
+
+
+def checked_stable(system: AnySystem, name: str) -> AnySystem:
+    """It raises for an unstable system, or turns a traced one's response into NaN."""
+    stable = system.is_stable()
     if not is_traced(stable) and not stable:
-        poles = np.round(np.asarray(lti.poles()), 6)
+        poles = np.round(np.asarray(system.poles()), 6)
         raise ValueError(f"{name} must be stable beyond rounding error, but its poles are {poles}")
-    num = jnp.where(stable, lti.num, jnp.nan)
-    return Rational(eqx.tree_at(lambda x: x.num, lti, num), jnp.asarray(omega_ref, float))
+    gain = operator.attrgetter("num" if isinstance(system, LTI) else "D")
+    return eqx.tree_at(gain, system, jnp.where(stable, gain(system), jnp.nan))
 
 
-def as_lti(system: Any, dt: float | None, name: str) -> LTI:
-    """A number, an `LTI`, an object with `to_lti()`, or a python-control or SciPy system.
+def is_proper(system: System) -> bool:
+    return isinstance(system, StateSpace) or len(system.num) <= len(system.den)
 
-    It takes the time base `dt` if its own is open, and must otherwise have it. With `None`, any
-    time base will do.
-    """
-    if _is_number(system):
-        return LTI(checked_scalar(name, system), 1.0, 1.0 if dt is None else dt)
+
+def as_system(system: Any, dt: float | None, name: str) -> System:
+    """As `as_state_space`, but a number or a single loop given by polynomials is an `LTI`."""
     if hasattr(system, "to_lti"):
         system = system.to_lti()
-    elif is_foreign(system):
-        own_dt = foreign_dt(system, dt)
-        num, den = foreign_fraction(system, own_dt, name)
-        system = LTI(num, den, own_dt)
+    if _is_number(system) and np.ndim(system) < 2:
+        return LTI(checked_scalar(name, system), 1.0, 1.0 if dt is None else dt)
+    if is_foreign(system) and holds_fraction(system):
+        system = _foreign_lti(system, dt, name)
     if not isinstance(system, LTI):
-        raise ValueError(
-            f"{name} must be an LTI, a number, or a python-control or SciPy system, "
-            f"got {type(system).__name__}"
-        )
+        return as_state_space(system, dt, name)
     if dt is not None:
         require_same_dt(**{name: system.dt, "the system it is combined with": dt})
     return system
+
+
+def as_single_loop(system: Any, dt: float | None, name: str) -> System:
+    system = as_system(system, dt, name)
+    if isinstance(system, StateSpace):
+        require_single_loop(system, name)
+    return system
+
+
+def as_lti(system: Any, dt: float | None, name: str) -> LTI:
+    """For what can only take polynomials. It raises if they would lose the system's digits."""
+    if is_foreign(system):
+        system = _foreign_lti(system, dt, name)
+    system = as_single_loop(system, dt, name)
+    return system if isinstance(system, LTI) else LTI(*polynomials_of(system, name), system.dt)
+
+
+def as_operand(system: Any, dt: float | None, name: str) -> System:
+    """Another library's system that meets a fraction is a fraction too, if it can be."""
+    if is_foreign(system):
+        with contextlib.suppress(ValueError):
+            return as_lti(system, dt, name)
+    return as_system(system, dt, name)
+
+
+def _foreign_lti(system: Any, partner: float | None, name: str) -> LTI:
+    dt = foreign_dt(system, partner)
+    return LTI(*foreign_fraction(system, dt, name), dt)
 
 
 def _is_number(value: Any) -> bool:
@@ -246,9 +318,8 @@ def _is_number(value: Any) -> bool:
 
 
 def _is_lti_like(value: Any) -> bool:
-    return (
-        isinstance(value, LTI) or _is_number(value) or is_foreign(value) or hasattr(value, "to_lti")
-    )
+    known = isinstance(value, System) or _is_number(value)
+    return known or is_foreign(value) or is_controller(value)
 
 
 def _coefficients(name: str, value: Any) -> Float[Array, " length"]:

@@ -33,6 +33,16 @@ def evaluate(
     return value
 
 
+def sizes(
+    coefficients: Float[Array, "*shape order+1"], z: Point, dt: float, omega_ref: Float[Array, ""]
+) -> Float[Array, "*shape"]:
+    """Rounding leaves about `eps` times this in `evaluate`, however small its value is.
+
+    Only polynomials in `z` cancel like that; those in `s` keep their digits.
+    """
+    return abs(coefficients).sum(axis=-1) if dt else abs(evaluate(coefficients, z, dt, omega_ref))
+
+
 def stacked(*polynomials: Float[Array, " _"]) -> Float[Array, "count order+1"]:
     """Padded with leading zeros to one length."""
     length = max(map(len, polynomials))

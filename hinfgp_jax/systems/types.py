@@ -8,12 +8,16 @@ from jax import Array
 
 if TYPE_CHECKING:
     from hinfgp_jax.systems.lti import LTI
+    from hinfgp_jax.systems.statespace import StateSpace
 
 Scalar = float | np.ndarray | Array
 """One real number, which may be traced."""
 
 Reals = float | Sequence[float] | np.ndarray | Array
 """A real number, or a list or array of them, such as frequencies."""
+
+Matrix = Reals | Sequence[Sequence[float]]
+"""A real matrix, as an array or a list of rows."""
 
 Complexes = complex | Sequence[complex] | np.ndarray | Array
 """A complex number, or a list or array of them."""
@@ -22,16 +26,16 @@ Complexes = complex | Sequence[complex] | np.ndarray | Array
 class Controller(Protocol):
     """One from `controllers`, or any Equinox module of your own that has `to_lti`."""
 
-    def to_lti(self) -> "LTI":
+    def to_lti(self) -> "LTI | StateSpace":
         """The controller's transfer function.
 
         Returns:
-            A differentiable fraction, with its time base.
+            A differentiable system, with its time base.
         """
 
 
 class LinearSystem(Protocol):
-    """An `LTI`, or a python-control or SciPy system with one input and one output."""
+    """An `LTI`, a `StateSpace`, or a python-control or SciPy system."""
 
     @property
     def dt(self) -> float | None:
@@ -39,4 +43,4 @@ class LinearSystem(Protocol):
 
 
 SystemLike = LinearSystem | Controller | Scalar
-"""A known system, such as a controller, a filter or a weight. A number is a constant gain."""
+"""A known system, such as a controller, a filter or a weight. Numbers are constant gains."""

@@ -72,7 +72,7 @@ class Structure(eqx.Module):
         controller = self.build(self.given())
         parts = controller.parts if type(controller) is controllers.Series else [controller]
         if not dt or not all(
-            type(x) is LTI or (is_block(x) and type(x).__module__ == controllers.__name__)
+            type(x) is LTI or (is_block(x) and type(x).__module__.startswith(controllers.__name__))
             for x in parts
         ):
             return self

@@ -6,7 +6,19 @@ import pytest
 from scipy import signal
 
 import hinfgp_jax as hgp
-from hinfgp_jax.controllers import PI, PID, FixedOrder, Gain, LeadLag, Notch, Series
+from hinfgp_jax.controllers import (
+    PI,
+    PID,
+    Diagonal,
+    FixedOrder,
+    Gain,
+    LeadLag,
+    MatrixFixedOrder,
+    MatrixGain,
+    MatrixPID,
+    Notch,
+    Series,
+)
 
 s = control.tf("s")
 OMEGA = np.array([0.1, 2.0, 30.0])
@@ -61,6 +73,48 @@ def test_construction_under_vmap():
     np.testing.assert_allclose(gains, expected)
 
 
+KP, KI, KD = np.random.default_rng(0).normal(size=(3, 2, 3))
+MATRICES = [
+    (
+        lambda dt: MatrixPID(2, 3, kp=KP, ki=KI, kd=KD, tf=0.2, dt=dt),
+        lambda s: KP + KI / s + KD * s / (0.2 * s + 1),
+        2,
+    ),
+    (lambda dt: MatrixPID(3, 2, kp=2, ki=KI.T, dt=dt), lambda s: 2 * np.eye(3, 2) + KI.T / s, 2),
+    (lambda dt: MatrixPID(2, 2, kp=1, dt=dt), lambda s: np.eye(2), 0),
+    (lambda dt: MatrixPID(2, 2, ki=[[1, 2], [3, 6]], dt=dt), lambda s: [[1, 2], [3, 6]] / s, 1),
+    (
+        lambda dt: MatrixFixedOrder(2, 2, 3, A=-3, B=KP, C=2, D=KD, integrator=True, ki=KI, dt=dt),
+        lambda s: 2 * KP / (s + 3) + KD + KI / s,
+        2,
+    ),
+    (
+        lambda dt: KP.T * Diagonal([2 * PI(1, 3), 5]) * LeadLag(1, 2, 4, dt=dt),
+        lambda s: KP.T @ np.diag([2 + 6 / s, 5]) * (s + 2) / (s / 2 + 2),
+        1,
+    ),
+    (lambda dt: MatrixGain(KP) @ PI(1, 3, dt=dt), lambda s: KP * (1 + 3 / s), 2),
+]
+
+
+@pytest.mark.parametrize("dt", [0, 0.05])
+@pytest.mark.parametrize(("make", "expected", "integrators"), MATRICES)
+def test_matrix_controllers(make, expected, integrators, dt):
+    system = make(dt).to_control()
+    points = 2j / dt * np.tan(OMEGA * dt / 2) if dt else 1j * OMEGA
+    values = np.moveaxis(system.frequency_response(OMEGA).frdata, -1, 0)
+    np.testing.assert_allclose(values, [expected(x) for x in points], atol=1e-11)
+    assert system.dt == dt and np.sum(abs(system.poles() - (dt > 0)) < 1e-9) == integrators
+
+
+def test_gradients_reach_the_free_entries_of_a_matrix():
+    ki = [[1.0, hgp.fixed(0.0)], [2.0, 3.0]]
+    controller = MatrixPID(2, 2, kp=hgp.fixed(1), ki=ki, kd=hgp.fixed(0), tf=hgp.fixed(1), dt=0)
+    free, rest = hgp.partition(controller)
+    slope = jax.grad(lambda free: eqx.combine(free, rest).response(2.0)[1].imag.sum())
+    np.testing.assert_allclose(jax.tree.leaves(jax.jit(slope)(free)), [0, -0.5, -0.5])
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -74,6 +128,15 @@ def test_construction_under_vmap():
         (lambda: (PI(dt=1) * Notch(dt=0)).to_lti(), "mixed time bases"),
         (lambda: PI() * "notch", "a part of a Series"),
         (lambda: Series(), "at least one"),
+        (lambda: MatrixPID(2, 0), "inputs must be an integer"),
+        (lambda: MatrixPID(2, 3, kp=np.eye(2)), "kp must be a number or a 2 x 3 matrix"),
+        (lambda: MatrixPID(1000, 1000), "entries at most"),
+        (lambda: MatrixGain([1, 2]), "gain must be a matrix"),
+        (lambda: MatrixFixedOrder(1, 2, 2, ki=1), "integrator=True"),
+        (lambda: Diagonal(PI()), "must be a list"),
+        (lambda: Diagonal([PI(), PI()]).to_lti(), "no time base"),
+        (lambda: Diagonal([MatrixPID(2, 2, dt=0)]).to_lti(), "one input and one output"),
+        (lambda: (np.eye(3) * MatrixPID(2, 2, dt=0)).to_lti(), "cannot multiply"),
     ],
 )
 def test_bad_arguments(call, message):
