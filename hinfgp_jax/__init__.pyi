@@ -25,6 +25,7 @@ from .loops.bounds import sensitivity_bound as sensitivity_bound
 from .loops.bounds import sensitivity_peak as sensitivity_peak
 from .loops.bounds import small_gain_bound as small_gain_bound
 from .loops.plant import UncertainPlant as UncertainPlant
+from .loops.sampling.discretize import discretize as discretize
 from .process.gp import GP as GP
 from .process.matrix import GPMatrix as GPMatrix
 from .systems.lti import LTI as LTI
