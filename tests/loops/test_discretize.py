@@ -19,12 +19,14 @@ OMEGA_REF = 3.0
 def held(num, den, dt, delay=0.0, angles=ANGLES):
     """The response of a true system, whose input changes partway through each period."""
     a, b, c, d = signal.tf2ss(num, den)
+    a, scales = linalg.matrix_balance(a)
+    b, c = np.linalg.solve(scales, b), c @ scales
     whole, late = int(delay // dt), delay % dt
     step, early_input, *_ = signal.cont2discrete((a, b, c, d), dt - late)
     rest, late_input, *_ = signal.cont2discrete((a, b, c, d), late)
     identity, values = np.eye(len(a)), []
     for z in np.exp(1j * angles):
-        state = linalg.solve(z * identity - step @ rest, early_input + step @ late_input / z)
+        state = np.linalg.solve(z * identity - step @ rest, early_input + step @ late_input / z)
         values.append((c @ state + d / z).item() / z**whole)
     return np.array(values)
 
