@@ -20,6 +20,7 @@ from hinfgp_jax.loops.sampling.holds import (
     SlowerHold,
 )
 from hinfgp_jax.loops.sampling.projection import (
+    HostBasis,
     as_columns,
     modal_form,
     projected,
@@ -122,7 +123,7 @@ def _sampled_plant(plant: Plant, hold: AbstractHold) -> Plant:
         raise ValueError(f"the plant's known part must be of order {_SPARE_TAPS} at most")
     own = modal_form(gp)
     poles = _checked_poles(roots(c, gp.dt), hold)
-    zeros = np.repeat(hold.sampled_poles(own.basis.bank_poles[:1]), len(poles))
+    zeros = np.repeat(hold.sampled_poles(np.asarray(own.basis.bank_poles)[:1]), len(poles))
     _require_digits(gp, hold, poles, zeros)
 
     def sampled(model: FiniteRank) -> GP:
@@ -142,7 +143,8 @@ def _sampled_plant(plant: Plant, hold: AbstractHold) -> Plant:
                 f"with dt={hold.period:g}, float64 cannot hold the sampled plant to a thousandth "
                 "of its standard deviation. Sample more slowly."
             )
-        return GP.from_weights(*jax.device_put(model), hold.period, band=_band(gp, hold))
+        basis, weights, factor = jax.device_put(model)
+        return GP.from_weights(basis, weights, factor, hold.period, band=_band(gp, hold))
 
     result = replaced(sampled(own), caveats=gp.caveats)
     if gp.mixture is not None:
@@ -155,7 +157,7 @@ def _sampled_plant(plant: Plant, hold: AbstractHold) -> Plant:
     return Plant(result, jax.device_put(rows), plant.cancelled)
 
 
-def _sampled_basis(basis: ModalBasis, hold: AbstractHold) -> ModalBasis:
+def _sampled_basis(basis: HostBasis, hold: AbstractHold) -> ModalBasis:
     modes, (first, *others) = hold.sampled_poles(basis.mode_poles), basis.bank_taps
     sampled = replace(
         basis,
@@ -172,7 +174,7 @@ def _sampled_basis(basis: ModalBasis, hold: AbstractHold) -> ModalBasis:
 
 
 def _known_part(
-    basis: ModalBasis, hold: AbstractHold, num: Polynomial, den: Polynomial, angles: np.ndarray
+    basis: HostBasis, hold: AbstractHold, num: Polynomial, den: Polynomial, angles: np.ndarray
 ) -> np.ndarray:
     if hold.own_delay(basis):
         raise ValueError(

@@ -96,7 +96,7 @@ class ContinuousHold(AbstractHold):
             sampled = _sampled_states(self.omega_ref * joint, self.period, lead, angles)
             return np.concatenate([(output @ sampled[:, :known])[:, None], sampled[:, known:]], 1)
 
-        rows = []
+        rows: list[Features] = []
         for pole, taps in zip(basis.bank_poles, basis.bank_taps, strict=True):
             corner, signs = -_in_s(pole), (-1.0) ** np.arange(taps)
             # Each state is a power of the all-pass section through `corner / (s + corner)`.
@@ -172,7 +172,7 @@ def _chain(num: Polynomial, den: Polynomial, unit: float) -> tuple[np.ndarray, P
     The first state is the held input, and each drives the next, so repeated poles do no harm.
     """
     poles, rest = np.roots(den) / unit, num / den[0] * unit ** -np.arange(len(num))
-    output = []
+    output: list[complex] = []
     for pole in poles[::-1]:  # synthetic division leaves the weight of the last state
         rest = np.array([np.polyval(rest[: k + 1], pole) for k in range(len(rest))])
         rest, output = rest[:-1], [rest[-1], *output]

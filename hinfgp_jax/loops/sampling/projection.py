@@ -18,6 +18,7 @@ from hinfgp_jax.process.sampling import real_factor
 from hinfgp_jax.process.standard import FiniteRank, finite_rank
 from hinfgp_jax.systems.grids import with_poles
 
+HostBasis = Any  # a `ModalBasis` of NumPy arrays
 Angles = Float[np.ndarray, " n"]
 Points = Complex[np.ndarray, " n"]
 Features = Complex[np.ndarray, "features n"]
@@ -91,7 +92,7 @@ def modal_form(gp: GP) -> FiniteRank:
         columns = np.column_stack([mean, factor[: len(z)] + 1j * factor[len(z) :]])
         model, misfit = projected(columns / _delay(basis, z)[:, None], basis, z)
         if misfit <= 1 and has_remainder(gp.kernel):  # its factor has two columns for each point
-            return model._replace(factor=np.linalg.qr(model.factor.T, mode="r").T)
+            return model._replace(factor=np.asarray(np.linalg.qr(model.factor.T, mode="r")).T)
         if misfit <= 1:
             return model
     raise ValueError(
@@ -109,7 +110,7 @@ def _law(gp: GP, z: Any) -> tuple[Any, Any]:
     return jax.vmap(lambda z: mean_at(gp, z))(z), real_factor(gp.kernel, z)
 
 
-def _own_basis(gp: GP) -> Any:
+def _own_basis(gp: GP) -> HostBasis:
     """That of an identified model which was filtered or conditioned, or else an empty one."""
     for node in jax.tree.leaves(gp.kernel, is_leaf=lambda x: isinstance(x, ModalBasis)):
         if isinstance(node, ModalBasis):
@@ -118,7 +119,7 @@ def _own_basis(gp: GP) -> Any:
     return ModalBasis(*parts, np.zeros(()), 0, (1,), not gp.dt)  # type: ignore[call-arg]
 
 
-def _extended(basis: ModalBasis, poles: Points, first_taps: int, other_taps: int) -> ModalBasis:
+def _extended(basis: HostBasis, poles: Points, first_taps: int, other_taps: int) -> ModalBasis:
     """With banks near the well-damped `poles`, and a double mode at each of the others."""
     poles = np.unique((poles.real + 1j * abs(poles.imag)).round(14))
     if not basis.bank_poles[0]:
