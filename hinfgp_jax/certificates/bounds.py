@@ -1,10 +1,14 @@
-"""Certificates for one process: its peak gain, and any integral quadratic constraint."""
+"""Certificates for a process: its peak gain, and any integral quadratic constraint."""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from hinfgp_jax._core.validation import checked_positive, checked_probability
 from hinfgp_jax.certificates.certify import certify_region, least_gain
+from hinfgp_jax.certificates.matrix.certify import certify_matrix, gain_problem, least_matrix_limit
 from hinfgp_jax.certificates.quadrature.integrator import (
     DEFAULT_PANELS,
     DEFAULT_RTOL,
@@ -20,12 +24,18 @@ from hinfgp_jax.certificates.regions.constraints import (
     checked_gp,
 )
 from hinfgp_jax.certificates.result import Certificate
+from hinfgp_jax.certificates.several import certify_all, least_for_all
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.process.matrix_base import unwrapped
 from hinfgp_jax.systems.types import Scalar
+
+Processes = GP | GPMatrix | Sequence[GP | GPMatrix]
+"""A prior or a posterior, a matrix of them, or a list of such, for a claim about all."""
 
 
 def excursion_bound(
-    gp: GP,
+    gp: Processes,
     gamma: Scalar,
     *,
     band: Band | None = None,
@@ -35,10 +45,11 @@ def excursion_bound(
     """Bounds the probability that `|f|` exceeds `gamma` at some frequency.
 
     Args:
-        gp: A prior or a posterior.
+        gp: A prior or a posterior, a `GPMatrix`, or a list of them. The gain of a matrix is its
+            largest singular value. For a list, the bound is on any one's exceeding `gamma`.
         gamma: The gain, as a ratio and not in dB.
         band: `(low, high)` in rad/s, to look at those frequencies only.
-        rtol: The relative accuracy that the quadrature aims for.
+        rtol: The relative accuracy that the quadrature aims for. A matrix needs none.
         max_panels: How many panels refinement may add. Outside `jit` and `vmap`, a call that runs
             out tries again with more.
 
@@ -51,13 +62,18 @@ def excursion_bound(
         >>> round(float(hgp.excursion_bound(gp, 3.0).probability), 3)
         0.113
     """
-    return iqc_bound(
-        gp, GainLimit(checked_positive("gamma", gamma)), band=band, rtol=rtol, max_panels=max_panels
-    )
+    gamma = checked_positive("gamma", gamma)
+
+    def certify(gp: GP | GPMatrix) -> Certificate:
+        if isinstance(gp := unwrapped(gp), GPMatrix):
+            return certify_matrix(gain_problem(gp, band), gamma, Accuracy(rtol, max_panels))
+        return iqc_bound(gp, GainLimit(gamma), band=band, rtol=rtol, max_panels=max_panels)
+
+    return certify_all(gp, certify, "gp")
 
 
 def iqc_bound(
-    gp: GP,
+    gp: GP | Sequence[GP],
     multiplier: Multiplier,
     *,
     band: Band | None = None,
@@ -67,7 +83,7 @@ def iqc_bound(
     """Bounds the probability that `[1, f]* multiplier(omega) [1, f] < 0` at some `omega >= 0`.
 
     Args:
-        gp: A prior or a posterior.
+        gp: A prior or a posterior with one input and one output, or a list of them.
         multiplier: One from `multipliers`, a Hermitian 2x2 matrix, or a smooth JAX function from
             one frequency in rad/s to such a matrix.
         band: `(low, high)` in rad/s, to look at those frequencies only.
@@ -77,13 +93,17 @@ def iqc_bound(
     Returns:
         A `Certificate`, whose `.probability` is the bound.
     """
-    gp = checked_gp(gp)
-    region = band_region(gp, as_constraint(gp, multiplier), band)
-    return with_retry(lambda accuracy: certify_region(region, accuracy), Accuracy(rtol, max_panels))
+
+    def certify(gp: GP) -> Certificate:
+        gp = checked_gp(unwrapped(gp))
+        region = band_region(gp, as_constraint(gp, multiplier), band)
+        return with_retry(partial(certify_region, region), Accuracy(rtol, max_panels))
+
+    return certify_all(gp, certify, "gp")
 
 
 def gain_bound(
-    gp: GP,
+    gp: Processes,
     risk: Scalar,
     *,
     band: Band | None = None,
@@ -95,7 +115,7 @@ def gain_bound(
     It is infinite if no level can be certified; `excursion_bound` then says why.
 
     Args:
-        gp: A prior or a posterior.
+        gp: A prior or a posterior, a `GPMatrix`, or a list of them.
         risk: The probability of failure that is allowed.
         band: `(low, high)` in rad/s, to look at those frequencies only.
         rtol: The relative accuracy that the quadrature aims for.
@@ -110,8 +130,13 @@ def gain_bound(
         >>> round(float(hgp.gain_bound(gp, 0.1135)), 2)
         3.0
     """
-    region = band_region(checked_gp(gp), GainLimit(np.ones(())), band)
-    risk = checked_probability("risk", risk)
-    return with_retry(
-        lambda accuracy: least_gain(region, risk, accuracy), Accuracy(rtol, max_panels)
-    )
+    risk, accuracy = checked_probability("risk", risk), Accuracy(rtol, max_panels)
+
+    def least(gp: GP | GPMatrix) -> Float[Array, ""]:
+        if isinstance(gp := unwrapped(gp), GPMatrix):
+            return least_matrix_limit(gain_problem(gp, band), risk, accuracy)
+        region = band_region(checked_gp(gp), GainLimit(np.ones(())), band)
+        return with_retry(partial(least_gain, region, risk), accuracy)
+
+    certify = partial(excursion_bound, band=band, rtol=rtol, max_panels=max_panels)
+    return least_for_all(gp, least, certify, risk, "gp")

@@ -8,7 +8,7 @@ from hinfgp_jax.loops.plant import Plant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.process.matrix_base import changed
+from hinfgp_jax.process.matrix_base import correlated_like, with_joint_rows
 
 
 def matrices(
@@ -21,9 +21,9 @@ def matrices(
         for flat in zip(*models, strict=True)
     )
     # One fit with several inputs gives a whole row, whose factors share their columns.
-    joint_rows = tuple(range(outputs)) if len(fitted.channels) < len(models) else None
-    stable = changed(GPMatrix(posteriors), joint_rows=joint_rows)
+    stable = GPMatrix(posteriors)
+    stable = with_joint_rows(stable) if len(fitted.channels) < len(models) else stable
     if all(plant is posterior for _, posterior, plant in models):
         return GPMatrix(priors), stable, stable
     running = running_controller(fitted.loops) if fitted.loops else None
-    return GPMatrix(priors), stable, PlantMatrix(plants, running, joint_rows)
+    return GPMatrix(priors), stable, correlated_like(PlantMatrix(plants, running), stable)

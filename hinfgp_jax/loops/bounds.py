@@ -3,12 +3,15 @@
 Each checks that the controller stabilises the mean plant.
 """
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any, get_args
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from hinfgp_jax._core.validation import checked_positive, checked_probability
+from hinfgp_jax.certificates.matrix.certify import certify_matrix, least_matrix_limit
 from hinfgp_jax.certificates.quadrature.integrator import (
     DEFAULT_PANELS,
     DEFAULT_RTOL,
@@ -17,14 +20,22 @@ from hinfgp_jax.certificates.quadrature.integrator import (
 )
 from hinfgp_jax.certificates.regions.constraints import Band
 from hinfgp_jax.certificates.result import Certificate
+from hinfgp_jax.certificates.several import certify_all, least_for_all
 from hinfgp_jax.loops.certify import Limit, certify_loop, certify_small_gain, least_peak
 from hinfgp_jax.loops.loop import PlantLike, close_loop
+from hinfgp_jax.loops.matrix_loop import Side, loop_problem, named_mix
 from hinfgp_jax.loops.peaks import disk_transfer, named_transfer
+from hinfgp_jax.loops.plant_matrix import PlantMatrix
+from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.process.matrix_base import unwrapped
 from hinfgp_jax.systems.types import Scalar, SystemLike
+
+Plants = PlantLike | GPMatrix | PlantMatrix | Sequence[PlantLike | GPMatrix | PlantMatrix]
+"""A plant with any number of inputs and outputs, or a list of plants for a claim about all."""
 
 
 def instability_bound(
-    plant: PlantLike,
+    plant: Plants,
     controller: SystemLike,
     *,
     rtol: float = DEFAULT_RTOL,
@@ -32,10 +43,12 @@ def instability_bound(
 ) -> Certificate:
     """Bounds the probability that the loop is not internally stable.
 
-    With `f = K (G - mean) / (1 + K mean)`, that needs `f` to touch the real axis left of -1.
+    For one loop, with `f = K (G - mean) / (1 + K mean)`, that needs `f` to touch the real axis left
+    of -1.
 
     Args:
-        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found.
+        plant: A `GP`, a `GPMatrix`, an `UncertainPlant`, or the `.plant` that `identify` found. For
+            a list of them, the claim is about all.
         controller: A proper system, a number, or a module with `to_lti()`. It may be unstable.
         rtol: The relative accuracy that the quadrature aims for.
         max_panels: How many panels refinement may add, as for `excursion_bound`.
@@ -49,11 +62,18 @@ def instability_bound(
         >>> bool(hgp.instability_bound(plant, 0.5).probability < 1e-6)
         True
     """
-    return certify_loop(close_loop(plant, controller), Accuracy(rtol, max_panels))
+    accuracy = Accuracy(rtol, max_panels)
+
+    def certify(plant: Any) -> Certificate:
+        if isinstance(plant := unwrapped(plant), GPMatrix | PlantMatrix):
+            return certify_matrix(loop_problem(plant, controller, named_mix("S")), np.inf, accuracy)
+        return certify_loop(close_loop(plant, controller), accuracy)
+
+    return certify_all(plant, certify, "plant")
 
 
 def small_gain_bound(
-    plant: PlantLike,
+    plant: Plants,
     controller: SystemLike,
     *,
     rtol: float = DEFAULT_RTOL,
@@ -61,10 +81,12 @@ def small_gain_bound(
 ) -> Certificate:
     """Bounds the probability that `|K (G - mean) / (1 + K mean)|` reaches 1 at some frequency.
 
-    That bounds instability too, but `instability_bound` is tighter.
+    That bounds instability too, but `instability_bound` is tighter. It is for one input and one
+    output.
 
     Args:
-        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found.
+        plant: A `GP`, a `GPMatrix`, an `UncertainPlant`, or the `.plant` that `identify` found. For
+            a list of them, the claim is about all.
         controller: A proper system, a number, or a module with `to_lti()`. It may be unstable.
         rtol: The relative accuracy that the quadrature aims for.
         max_panels: How many panels refinement may add, as for `excursion_bound`.
@@ -72,29 +94,39 @@ def small_gain_bound(
     Returns:
         A `Certificate`, whose `.probability` is the bound.
     """
-    loop = close_loop(plant, controller)
-    return with_retry(partial(certify_small_gain, loop), Accuracy(rtol, max_panels))
+
+    def certify(plant: Any) -> Certificate:
+        loop = close_loop(unwrapped(plant), controller)
+        return with_retry(partial(certify_small_gain, loop), Accuracy(rtol, max_panels))
+
+    return certify_all(plant, certify, "plant")
 
 
 def sensitivity_bound(
-    plant: PlantLike,
+    plant: Plants,
     controller: SystemLike,
     peak: Scalar,
     *,
     function: str = "S",
     weight: SystemLike | None = None,
+    at: Side = "output",
     band: Band | None = None,
     rtol: float = DEFAULT_RTOL,
     max_panels: int = DEFAULT_PANELS,
 ) -> Certificate:
     """Bounds the probability that the loop is unstable or `|weight * function|` exceeds `peak`.
 
+    The gain of a matrix is its largest singular value.
+
     Args:
-        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found.
+        plant: A `GP`, a `GPMatrix`, an `UncertainPlant`, or the `.plant` that `identify` found. For
+            a list of them, the claim is about all.
         controller: A proper system, a number, or a module with `to_lti()`. It may be unstable.
         peak: The largest gain allowed, as a ratio and not in dB.
         function: `"S"` for `1 / (1 + K G)`, `"T"` for `1 - S`, `"KS"` or `"GS"`.
-        weight: A stable, proper system.
+        weight: A stable, proper system. A matrix multiplies the function from the left.
+        at: For several loops, whether S and T are those at the plant's `"output"`, with `G K`, or
+            at its `"input"`, with `K G`.
         band: `(low, high)` in rad/s, to limit the peak there only. Instability always counts.
         rtol: The relative accuracy that the quadrature aims for.
         max_panels: How many panels refinement may add, as for `excursion_bound`.
@@ -109,48 +141,67 @@ def sensitivity_bound(
         >>> bool(certificate.probability < 0.01)
         True
     """
-    loop = close_loop(plant, controller)
-    transfer = named_transfer(loop.gp, function, weight)
-    peak = checked_positive("peak", peak)
-    return certify_loop(loop, Accuracy(rtol, max_panels), Limit.over(loop.gp, transfer, peak, band))
+    peak, at, accuracy = checked_positive("peak", peak), _side(at), Accuracy(rtol, max_panels)
+
+    def certify(plant: Any) -> Certificate:
+        if isinstance(plant := unwrapped(plant), GPMatrix | PlantMatrix):
+            problem = loop_problem(plant, controller, named_mix(function), at, weight, band)
+            return certify_matrix(problem, peak, accuracy)
+        loop = close_loop(plant, controller)
+        transfer = named_transfer(loop.gp, function, weight)
+        return certify_loop(loop, accuracy, Limit.over(loop.gp, transfer, peak, band))
+
+    return certify_all(plant, certify, "plant")
 
 
 def disk_margin_bound(
-    plant: PlantLike,
+    plant: Plants,
     controller: SystemLike,
     margin: Scalar,
     *,
     skew: Scalar = 0.0,
+    at: Side = "output",
     rtol: float = DEFAULT_RTOL,
     max_panels: int = DEFAULT_PANELS,
 ) -> Certificate:
     """Bounds the probability that the loop is unstable or its disk margin is below `margin`.
 
-    The disk margin is `1 / max |S + (skew - 1) / 2|`, as in python-control's `disk_margins`.
+    The disk margin is `1 / max |S + (skew - 1) / 2|`, as in python-control's `disk_margins`. For
+    several loops it holds for changes in all of them at once, cross-couplings included.
 
     Args:
-        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found.
+        plant: A `GP`, a `GPMatrix`, an `UncertainPlant`, or the `.plant` that `identify` found. For
+            a list of them, the claim is about all.
         controller: A proper system, a number, or a module with `to_lti()`. It may be unstable.
         margin: The least disk margin allowed.
         skew: 0 for a disk that is balanced in gain, 1 for one based on S, and -1 for one based on
             T.
+        at: For several loops, whether the disk is at the plant's `"output"` or its `"input"`.
         rtol: The relative accuracy that the quadrature aims for.
         max_panels: How many panels refinement may add, as for `excursion_bound`.
 
     Returns:
         A `Certificate`, whose `.probability` is the bound.
     """
-    loop, peak = close_loop(plant, controller), 1 / checked_positive("margin", margin)
-    return certify_loop(loop, Accuracy(rtol, max_panels), Limit(disk_transfer(skew), peak))
+    peak, transfer, at = 1 / checked_positive("margin", margin), disk_transfer(skew), _side(at)
+    accuracy = Accuracy(rtol, max_panels)
+
+    def certify(plant: Any) -> Certificate:
+        if isinstance(plant := unwrapped(plant), GPMatrix | PlantMatrix):
+            return certify_matrix(loop_problem(plant, controller, transfer.mix, at), peak, accuracy)
+        return certify_loop(close_loop(plant, controller), accuracy, Limit(transfer, peak))
+
+    return certify_all(plant, certify, "plant")
 
 
 def sensitivity_peak(
-    plant: PlantLike,
+    plant: Plants,
     controller: SystemLike,
     risk: Scalar,
     *,
     function: str = "S",
     weight: SystemLike | None = None,
+    at: Side = "output",
     band: Band | None = None,
     rtol: float = DEFAULT_RTOL,
     max_panels: int = DEFAULT_PANELS,
@@ -160,11 +211,14 @@ def sensitivity_peak(
     It is infinite if there is none, as when instability alone is likelier than `risk`.
 
     Args:
-        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found.
+        plant: A `GP`, a `GPMatrix`, an `UncertainPlant`, or the `.plant` that `identify` found. For
+            a list of them, the claim is about all.
         controller: A proper system, a number, or a module with `to_lti()`. It may be unstable.
         risk: The probability of failure that is allowed.
         function: `"S"` for `1 / (1 + K G)`, `"T"` for `1 - S`, `"KS"` or `"GS"`.
-        weight: A stable, proper system.
+        weight: A stable, proper system. A matrix multiplies the function from the left.
+        at: For several loops, whether S and T are those at the plant's `"output"`, with `G K`, or
+            at its `"input"`, with `K G`.
         band: `(low, high)` in rad/s, to limit the peak there only. Instability always counts.
         rtol: The relative accuracy that the quadrature aims for.
         max_panels: How many panels refinement may add, as for `excursion_bound`.
@@ -172,6 +226,24 @@ def sensitivity_peak(
     Returns:
         The peak, as a ratio and not in dB.
     """
-    loop, risk = close_loop(plant, controller), checked_probability("risk", risk)
-    limit = Limit.over(loop.gp, named_transfer(loop.gp, function, weight), np.ones(()), band)
-    return with_retry(partial(least_peak, loop, limit, risk), Accuracy(rtol, max_panels))
+    risk, at, accuracy = checked_probability("risk", risk), _side(at), Accuracy(rtol, max_panels)
+
+    def least(plant: Any) -> Float[Array, ""]:
+        if isinstance(plant := unwrapped(plant), GPMatrix | PlantMatrix):
+            problem = loop_problem(plant, controller, named_mix(function), at, weight, band)
+            return least_matrix_limit(problem, risk, accuracy)
+        loop = close_loop(plant, controller)
+        limit = Limit.over(loop.gp, named_transfer(loop.gp, function, weight), np.ones(()), band)
+        return with_retry(partial(least_peak, loop, limit, risk), accuracy)
+
+    def certify(plant: Any, peak: Array) -> Certificate:
+        claim: Any = {"function": function, "weight": weight, "at": at, "band": band}
+        return sensitivity_bound(plant, controller, peak, **claim, rtol=rtol, max_panels=max_panels)
+
+    return least_for_all(plant, least, certify, risk, "plant")
+
+
+def _side(at: Side) -> Side:
+    if not isinstance(at, str) or at not in get_args(Side):
+        raise ValueError(f'at must be "output" or "input", got {at!r}')
+    return at

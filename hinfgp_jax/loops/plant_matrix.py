@@ -1,6 +1,8 @@
 """Plants with several inputs or outputs that need not be stable."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +14,13 @@ from hinfgp_jax.loops.plant import Plant, as_plant, fraction, value_and_slope
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import on_axis
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.process.matrix_base import AbstractMatrix, changed, stacked
+from hinfgp_jax.process.matrix_base import (
+    AbstractMatrix,
+    changed,
+    correlated_like,
+    is_filtered,
+    stacked,
+)
 from hinfgp_jax.process.matrix_law import joint_draws
 from hinfgp_jax.systems.timebase import checked_omega, on_circle
 from hinfgp_jax.systems.types import Reals
@@ -35,25 +43,40 @@ class PlantMatrix(AbstractMatrix):
     Without a `running` controller, `rows` are the plant's entries, and `matrix[i, j]` is one that
     certificates take. With one, they are the closed loop's responses to its excitation.
 
-    Attributes:
+    Args:
         rows: One for each output, with an entry for each input.
         running: The controller of a closed-loop experiment, or `None`.
-        joint_rows: The rows whose entries were fitted together, and so are correlated.
-        has_lost_correlations: Whether it came from a file that did not keep those.
     """
 
     rows: tuple[tuple[GP | Plant, ...], ...]
-    running: RunningController | None = None
-    joint_rows: tuple[int, ...] | None = eqx.field(static=True, default=None)
-    has_lost_correlations: bool | None = eqx.field(static=True, default=None)
+    running: RunningController | None
+    _are_rows_joint: bool | None = eqx.field(static=True)
+
+    def __init__(
+        self, rows: Sequence[Sequence[GP | Plant]], running: RunningController | None = None
+    ) -> None:
+        self.rows, self.running, self._are_rows_joint = tuple(map(tuple, rows)), running, None
+
+    @property
+    def _sources(self) -> tuple[tuple[GP | Plant, ...], ...]:  # type: ignore[override]
+        return self.rows
+
+    @property
+    def _filters(self) -> None:  # type: ignore[override]
+        return None
+
+    @property
+    def _has_lost_correlations(self) -> None:  # type: ignore[override]
+        return None
 
     def __getitem__(self, index: tuple[int, int]) -> GP | Plant:
+        row, column = self._checked_index(index)
         if self.running is not None:
             raise ValueError(
                 "this plant was measured with several channels under feedback, so each entry "
                 "depends on all of them and cannot be certified alone"
             )
-        return self._entry(index)
+        return self.rows[row][column]
 
     def response(self, omega: Reals) -> Complex[Array, "*shape outputs inputs"]:
         """The frequency response at the mean.
@@ -100,11 +123,24 @@ class PlantMatrix(AbstractMatrix):
         return jnp.linalg.solve(jnp.eye(self.shape[0]) - closed @ num, closed * den)
 
 
+def with_each_entry(
+    matrix: GPMatrix | PlantMatrix, change: Callable[[Any], Any]
+) -> GPMatrix | PlantMatrix:
+    """`change` must keep each feature's standard normal, and make a GP of a GP."""
+    if is_filtered(matrix):
+        raise ValueError(
+            "this matrix was multiplied by a matrix system, so its entries cannot be changed one "
+            "by one. Do this first, and multiply afterwards"
+        )
+    rows = [list(map(change, row)) for row in matrix.rows]
+    if isinstance(matrix, GPMatrix):
+        return correlated_like(GPMatrix(rows), matrix)
+    return changed(matrix, rows=tuple(map(tuple, rows)))
+
+
 def stable_part(plant: GPMatrix | PlantMatrix) -> GPMatrix:
     """The processes in its entries."""
     if isinstance(plant, GPMatrix):
         return plant
     matrix = GPMatrix([[x if isinstance(x, GP) else x.gp for x in row] for row in plant.rows])
-    return changed(
-        matrix, joint_rows=plant.joint_rows, has_lost_correlations=plant.has_lost_correlations
-    )
+    return correlated_like(matrix, plant)

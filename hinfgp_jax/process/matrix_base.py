@@ -1,73 +1,127 @@
 """What all models with several inputs and outputs have in common."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hinfgp_jax.process.caveats import DOUBTS, Doubt
+from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import replaced
+from hinfgp_jax.process.matrix_filters import Filters
 from hinfgp_jax.systems.timebase import describe_dt
 
 
 class AbstractMatrix(eqx.Module):
-    """A model for each output (row) and input (column)."""
+    """A model for each output (row) and input (column), and known systems around them."""
 
-    rows: eqx.AbstractVar[tuple[tuple[Any, ...], ...]]
-    joint_rows: eqx.AbstractVar[tuple[int, ...] | None]
-    """Those whose entries' features multiply the same standard normals. All else is independent."""
-    has_lost_correlations: eqx.AbstractVar[bool | None]
+    _sources: eqx.AbstractVar[tuple[tuple[Any, ...], ...]]
+    _filters: eqx.AbstractVar[Filters | None]
+    _are_rows_joint: eqx.AbstractVar[bool | None]
+    """Whether the features of one row multiply the same normals. All else is independent."""
+    _has_lost_correlations: eqx.AbstractVar[bool | None]
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of outputs and of inputs."""
-        return len(self.rows), len(self.rows[0])
+        return source_shape(self) if self._filters is None else self._filters.offset.shape
 
     @property
     def dt(self) -> float:
         """The sampling period in seconds, or 0 for continuous time."""
-        return self._entries[0].dt
+        return self._sources[0][0].dt
 
     @property
     def band(self) -> Float[Array, " 2"] | None:
         """The lowest and highest measured frequency in rad/s, or `None` for a prior."""
-        return self._entries[0].band
+        return self._sources[0][0].band
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
         """Those of any entry."""
-        raised = {doubt for entry in self._entries for doubt in entry.doubts}
+        raised = {doubt for source in sources_of(self) for doubt in source.doubts}
         return tuple(doubt for doubt in DOUBTS if doubt in raised)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Those of any entry."""
-        return tuple(dict.fromkeys(x for entry in self._entries for x in entry.warnings))
+        return tuple(dict.fromkeys(x for source in sources_of(self) for x in source.warnings))
 
-    @property
-    def _entries(self) -> list[Any]:
-        return [entry for row in self.rows for entry in row]
+    def overrule(self, *doubts: Doubt) -> Self:
+        """Drops doubts from every entry, on your word that they are unfounded.
 
-    def _entry(self, index: tuple[int, int]) -> Any:
+        Args:
+            doubts: Names from `.doubts`.
+
+        Returns:
+            The same matrix, with a warning in place of each.
+        """
+        if not doubts:
+            raise ValueError(f"name the doubts to overrule; this model has {list(self.doubts)}")
+        is_gp = lambda node: isinstance(node, GP)  # noqa: E731
+        return jax.tree.map(lambda x: x.overrule(*doubts) if is_gp(x) else x, self, is_leaf=is_gp)
+
+    def _checked_index(self, index: tuple[int, int]) -> tuple[int, int]:
         if not (isinstance(index, tuple) and len(index) == 2):
             raise ValueError(f"index must be [output, input], got {index!r}")
-        return self.rows[index[0]][index[1]]
+        return range(self.shape[0])[index[0]], range(self.shape[1])[index[1]]
 
     def __repr__(self) -> str:
         outputs, inputs = self.shape
         return f"{type(self).__name__}({outputs} outputs x {inputs} inputs, {describe_dt(self.dt)})"
 
 
-def stacked(rows: Sequence[Sequence[Any]], quantity: Callable[[Any], Array]) -> Array:
-    """With the outputs and inputs as the last two axes."""
-    return jnp.stack([jnp.stack(list(map(quantity, row)), -1) for row in rows], -2)
-
-
 Matrix = TypeVar("Matrix", bound=AbstractMatrix)
+
+
+def sources_of(matrix: AbstractMatrix) -> list[Any]:
+    """The models that it was made from, row by row."""
+    return [source for row in matrix._sources for source in row]
+
+
+def source_shape(matrix: AbstractMatrix) -> tuple[int, int]:
+    return len(matrix._sources), len(matrix._sources[0])
+
+
+def filters_of(matrix: AbstractMatrix) -> Filters:
+    return matrix._filters or Filters.identity(matrix.shape, matrix.dt)
+
+
+def is_filtered(matrix: AbstractMatrix) -> bool:
+    return matrix._filters is not None
+
+
+def are_rows_joint(matrix: AbstractMatrix) -> bool:
+    return bool(matrix._are_rows_joint)
+
+
+def with_joint_rows(matrix: Matrix) -> Matrix:
+    """The entries must be Gaussian and of finite rank."""
+    return changed(matrix, _are_rows_joint=True)
+
+
+def correlated_like(matrix: Matrix, other: AbstractMatrix) -> Matrix:
+    names = "_are_rows_joint", "_has_lost_correlations"
+    return changed(matrix, **{name: getattr(other, name) for name in names})
+
+
+def unwrapped(model: Any) -> Any:
+    """The entry of a matrix that is no more than that, and any other model as it is."""
+    is_plain = isinstance(model, AbstractMatrix) and source_shape(model) == model.shape == (1, 1)
+    if not is_plain or getattr(model, "running", None) is not None:
+        return model
+    is_mixture = is_filtered(model) and sources_of(model)[0].mixture is not None
+    return model if is_mixture else model[0, 0]
 
 
 def changed(matrix: Matrix, **changes: Any) -> Matrix:
     """A copy with other fields, which are not checked."""
     return replaced(matrix, **changes)  # type: ignore[type-var]
+
+
+def stacked(rows: Sequence[Sequence[Any]], quantity: Callable[[Any], Array]) -> Array:
+    """With the outputs and inputs as the last two axes."""
+    return jnp.stack([jnp.stack(list(map(quantity, row)), -1) for row in rows], -2)

@@ -17,27 +17,23 @@ from hinfgp_jax._core.validation import checked_count
 from hinfgp_jax.kernels.interface import expansion_at
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import mean_at, on_axis
-from hinfgp_jax.process.matrix_base import AbstractMatrix
+from hinfgp_jax.process.matrix_base import AbstractMatrix, filters_of, source_shape, sources_of
+from hinfgp_jax.process.matrix_filters import Filters, padded_rows
 from hinfgp_jax.process.sampling import _scaled_root, real_factor
 from hinfgp_jax.systems.base import Point
-from hinfgp_jax.systems.timebase import on_circle
+from hinfgp_jax.systems.timebase import checked_omega, on_circle, to_angle
 from hinfgp_jax.systems.types import Reals
 
 
 def groups_of(matrix: AbstractMatrix) -> list[tuple[GP, ...]]:
     """The independent groups. One after another, they list the entries row by row."""
-    if matrix.has_lost_correlations and len(matrix.rows[0]) > 1:
+    if matrix._has_lost_correlations and source_shape(matrix)[1] > 1:
         raise ValueError(
             "this matrix is from a version-1 file, which did not keep the correlations between its "
             "entries. Identify it again. If the entries are independent, as those from a sweep "
             "are, say so with GPMatrix(matrix.rows)"
         )
-    joint = matrix.joint_rows or ()
-    return [
-        group
-        for index, row in enumerate(matrix.rows)
-        for group in ([row] if index in joint else [(gp,) for gp in row])
-    ]
+    return list(matrix._sources) if matrix._are_rows_joint else [(gp,) for gp in sources_of(matrix)]
 
 
 def rescaled(z: Array, omega_ref: Array, other_omega_ref: Array, dt: float) -> Array:
@@ -52,9 +48,33 @@ def shared_features(
     group: Sequence[GP], points: Sequence[Point]
 ) -> Complex[Array, "entries normals"]:
     """Of a joint row, with each entry at its own point."""
-    features = [expansion_at(gp.kernel, z).added for gp, z in zip(group, points, strict=True)]
-    width = max(map(len, features))
-    return jnp.stack([jnp.pad(x, (0, width - len(x))) for x in features])
+    pairs = zip(group, points, strict=True)
+    return padded_rows([expansion_at(gp.kernel, z).added for gp, z in pairs])
+
+
+def source_angles(matrix: AbstractMatrix, omega: Reals) -> Float[Array, "*shape"]:
+    """Of a user's frequencies in rad/s, which it checks."""
+    omega_ref = matrix._sources[0][0].omega_ref
+    return jnp.asarray(to_angle(checked_omega(omega, matrix.dt), matrix.dt, omega_ref))
+
+
+def filtered(matrix: AbstractMatrix, omega: Reals, sources: Array) -> Array:
+    """From the sources' values at these frequencies, with any further axes in front."""
+    if matrix._filters is None:
+        return sources
+    left, right, offset = _filters_at(matrix, source_angles(matrix, omega))
+    extra = (None,) * (sources.ndim - offset.ndim)
+    return offset[extra] + left[extra] @ sources @ right[extra]
+
+
+def _filters_at(matrix: AbstractMatrix, angles: Float[Array, "*shape"]) -> list[Array]:
+    values = _values(filters_of(matrix), matrix._sources[0][0].omega_ref, angles.ravel())
+    return [x.reshape(*angles.shape, *x.shape[1:]) for x in values]
+
+
+@jit
+def _values(filters: Filters, omega_ref: Array, angles: Array) -> list[Array]:
+    return jax.vmap(lambda z: filters.at(z, omega_ref))(on_circle(angles))
 
 
 def joint_draws(
@@ -68,7 +88,7 @@ def joint_draws(
         else:
             draws.append(_row_draws(group, own, [on_axis(gp, omega) for gp in group], count))
     entries = jnp.concatenate(draws, axis=-1)
-    return entries.reshape(*entries.shape[:-1], len(matrix.rows), -1)
+    return filtered(matrix, omega, entries.reshape(*entries.shape[:-1], *source_shape(matrix)))
 
 
 @jit
@@ -89,11 +109,15 @@ def joint_moments(
 
     `k` is twice the number of entries. For a mixture these are its first two moments.
     """
-    omega_ref, shape = matrix.rows[0][0].omega_ref, (len(angles), len(matrix.rows), -1)
+    omega_ref, shape = matrix._sources[0][0].omega_ref, (len(angles), *source_shape(matrix))
     parts = [_group_moments(group, omega_ref, angles) for group in groups_of(matrix)]
     means, factors = zip(*parts, strict=True)
     mean = jnp.concatenate(means, axis=1).reshape(shape)
-    return mean, jax.vmap(block_diag)(*factors).reshape(*mean.shape, -1)
+    factor = jax.vmap(block_diag)(*factors).reshape(*shape, -1)
+    if matrix._filters is None:
+        return mean, factor
+    left, right, offset = _filters_at(matrix, angles)
+    return offset + left @ mean @ right, jnp.einsum("nai,nijk,njb->nabk", left, factor, right)
 
 
 @jit

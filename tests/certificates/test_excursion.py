@@ -150,7 +150,7 @@ def test_a_critical_frequency_outside_the_data_is_flagged():
         (lambda gp: hgp.excursion_bound(gp, 1.0, band=(1, 4)), "Nyquist"),
         (lambda gp: hgp.excursion_bound(gp, 1.0, rtol=1.0), "rtol"),
         (lambda gp: hgp.gain_bound(gp, 0.0), "risk"),
-        (lambda gp: hgp.gain_bound(hgp.GPMatrix([[gp, gp]]), 0.1), "1x2 matrix"),
+        (lambda gp: hgp.iqc_bound(hgp.GPMatrix([[gp, gp]]), np.eye(2)), "1x2 matrix"),
     ],
 )
 def test_bad_input(call, message):

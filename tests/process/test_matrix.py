@@ -6,7 +6,7 @@ import pytest
 
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels
-from hinfgp_jax.process.matrix_base import changed
+from hinfgp_jax.process.matrix_base import with_joint_rows
 from hinfgp_jax.process.matrix_law import joint_moments
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -35,8 +35,8 @@ def covariance(errors):
 
 def test_a_joint_row_keeps_its_correlations_and_separate_gps_have_none():
     row, factors = joint_row()
-    separate = hgp.GPMatrix([row, [hgp.GP(kernels.Geometric(0.5)), row[0]]])
-    joint = changed(separate, joint_rows=(0,))
+    separate = hgp.GPMatrix([row, row[::-1]])
+    joint = with_joint_rows(separate)
     exact = covariance(np.exp(-0.3j * np.arange(3)) @ factors)
     for matrix, kept in ((joint, 1), (separate, np.tile(np.eye(2), (2, 2)))):
         mean, factor = joint_moments(matrix, OMEGA)

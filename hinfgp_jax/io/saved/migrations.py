@@ -12,7 +12,7 @@ def _from_version_1(value: Any) -> Any:
         return value
     node = {key: _from_version_1(field) for key, field in value.items()}
     if node.get("node") == "gp_matrix":
-        return node | {"has_lost_correlations": True}
+        return node | {"lost_correlations": True}
     return {"caveats": None} | node if node.get("node") == "gp" else node
 
 

@@ -18,8 +18,11 @@ from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import Mixture, mean_at, poles_of, variance_at
 from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.process.matrix_base import are_rows_joint, filters_of, source_shape, sources_of
+from hinfgp_jax.process.matrix_filters import SharedSum
 from hinfgp_jax.systems.lti import LTI, Rational
 from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.statespace import StateSpace
 from hinfgp_jax.systems.timebase import checked_dt, require_same_dt
 
 _NAMES = {node.cls: name for name, node in NODES.items()}
@@ -97,6 +100,8 @@ def _build_node(value: Any, kind: Any, where: str) -> Any:
     parts = {x.attribute: build(value[key], x.kind, f"{where}.{key}") for key, x in fields.items()}
     if cls is Caveats:
         return _build_caveats(where=where, **parts)
+    if cls is GPMatrix:
+        GPMatrix(parts["_sources"])
     # Constructors transform their arguments, and the file holds the results.
     node: Any = object.__new__(cls)
     for attribute, part in parts.items():
@@ -123,8 +128,14 @@ def _check(node: Any, where: str) -> None:
         _require(fits, where, f"proper, with at most {_MOST_COEFFICIENTS} coefficients")
         _require(np.asarray(node.den)[0], f"{where}.den[0]", "non-zero")
     elif isinstance(node, GPMatrix):
-        GPMatrix(node.rows)
-        _check_joint_rows(node, where)
+        _check_gp_matrix(node, where)
+    elif isinstance(node, StateSpace):
+        _check_state_space(node, where)
+    elif isinstance(node, Rational):
+        is_single = isinstance(node.lti, LTI) or node.lti.shape == (1, 1)
+        _require(is_single, f"{where}.lti", "a system with one input and one output")
+    elif isinstance(node, SharedSum):
+        _require(not any(map(has_remainder, node.terms)), f"{where}.terms", "of finite rank")
     elif isinstance(node, GP):
         _check_gp(node, where)
     elif isinstance(node, UncertainPlant):
@@ -133,16 +144,27 @@ def _check(node: Any, where: str) -> None:
         _check_plant(node, where)
     elif isinstance(node, PlantMatrix):
         _check_plant_matrix(node, where)
-        _check_joint_rows(stable_part(node), where)
+        _check_gp_matrix(stable_part(node), where)
 
 
-def _check_joint_rows(matrix: GPMatrix, where: str) -> None:
-    joint = matrix.joint_rows or ()
-    fits = all(index < len(matrix.rows) for index in joint) and len(set(joint)) == len(joint)
-    _require(fits, f"{where}.joint_rows", "distinct rows of the matrix")
-    entries = [gp for index in joint for gp in matrix.rows[index]]
-    plain = not any(gp.mixture is not None or has_remainder(gp.kernel) for gp in entries)
-    _require(plain, f"{where}.joint_rows", "rows of Gaussian processes of finite rank")
+def _check_gp_matrix(matrix: GPMatrix, where: str) -> None:
+    gps, filters = sources_of(matrix), filters_of(matrix)
+    plain = not any(gp.mixture is not None or has_remainder(gp.kernel) for gp in gps)
+    requirement = "false unless the entries are Gaussian and of finite rank"
+    _require(plain or not are_rows_joint(matrix), f"{where}.joint_rows", requirement)
+    (outputs, inputs), (rows, columns) = matrix.shape, source_shape(matrix)
+    fits = (filters.left.shape, filters.right.shape) == ((outputs, rows), (columns, inputs))
+    _require(fits, f"{where}.filters", "of shapes that fit the rows")
+    for name in ("left", "right", "offset"):
+        require_same_dt(**{where: matrix.dt, f"its {name}": getattr(filters, name).dt})
+
+
+def _check_state_space(system: StateSpace, where: str) -> None:
+    checked_dt(system.dt)
+    (outputs, inputs), states = system.shape, len(system.A)
+    shapes = [x.shape for x in (system.A, system.B, system.C)]
+    fits = system.D.size and shapes == [(states, states), (states, inputs), (outputs, states)]
+    _require(fits and states <= _MOST_COEFFICIENTS, where, "of matrices that fit together")
 
 
 def _check_plant(plant: Plant, where: str) -> None:

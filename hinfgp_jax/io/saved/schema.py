@@ -17,12 +17,14 @@ from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import Mixture
 from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.process.matrix_filters import Filters, SharedSum
 from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted
 from hinfgp_jax.process.strict import StrictError, StrictMean
 from hinfgp_jax.systems import base as systems
 from hinfgp_jax.systems.base import AbstractSystem
 from hinfgp_jax.systems.lti import LTI, Rational
 from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.statespace import StateSpace
 
 VERSION = 2
 
@@ -63,10 +65,7 @@ _SCALAR, _VECTOR, _MATRIX, _MATRICES = (Numbers("<f8", ndim) for ndim in range(4
 _TEXTS = Many(str, may_be_empty=True)
 _POINTS = Numbers("<c16", 1)
 _ALPHA, _SIGMA = Field("_alpha", Parameter), Field("_sigma", Parameter)
-_CORRELATIONS = {
-    "joint_rows": Maybe(Many(int), is_omitted=True),
-    "has_lost_correlations": Maybe(bool, is_omitted=True),
-}
+_JOINT_ROWS = Field("_are_rows_joint", Maybe(bool, is_omitted=True))
 
 NODES = {
     "gp": _node(
@@ -80,16 +79,29 @@ NODES = {
         mixture=Maybe(Mixture, is_omitted=True),
     ),
     "mixture": _node(Mixture, weights=_VECTOR, components=Many(GP)),
-    "gp_matrix": _node(GPMatrix, rows=Many(Many(GP)), **_CORRELATIONS),
+    "gp_matrix": _node(
+        GPMatrix,
+        rows=Field("_sources", Many(Many(GP))),
+        filters=Field("_filters", Maybe(Filters, is_omitted=True)),
+        joint_rows=_JOINT_ROWS,
+        lost_correlations=Field("_has_lost_correlations", Maybe(bool, is_omitted=True)),
+    ),
+    "filters": _node(Filters, left=StateSpace, right=StateSpace, offset=StateSpace),
     "caveats": _node(Caveats, doubts=_TEXTS, warnings=_TEXTS),
     "plant": _node(Plant, gp=GP, coefficients=_MATRICES, cancelled=_SCALAR),
-    "uncertain_plant": _node(UncertainPlant, nominal=LTI, error=GP, multiplicative=bool),
+    "uncertain_plant": _node(
+        UncertainPlant, nominal=LTI | StateSpace, error=GP, multiplicative=bool
+    ),
     "plant_matrix": _node(
-        PlantMatrix, rows=Many(Many(GP | Plant)), running=Maybe(RunningController), **_CORRELATIONS
+        PlantMatrix,
+        rows=Many(Many(GP | Plant)),
+        running=Maybe(RunningController),
+        joint_rows=_JOINT_ROWS,
     ),
     "running_controller": _node(RunningController, num=_MATRICES, den=_MATRIX, scale=_MATRIX),
     "parameter": _node(Parameter, raw=_SCALAR, low=float, high=float, closed=bool, frozen=bool),
     "lti": _node(LTI, num=_VECTOR, den=_VECTOR, dt=float),
+    "state_space": _node(StateSpace, A=_MATRIX, B=_MATRIX, C=_MATRIX, D=_MATRIX, dt=float),
     "anchors": _node(Anchors, points=_POINTS, gains=_POINTS),
     # Kernels
     "geometric": _node(kernels.Geometric, alpha=_ALPHA, sigma=_SIGMA),
@@ -112,6 +124,7 @@ NODES = {
         continuous=bool,
     ),
     "sum": _node(Sum, terms=Many(AbstractKernel)),
+    "shared_sum": _node(SharedSum, terms=Many(AbstractKernel)),
     "filtered": _node(Filtered, kernel=AbstractKernel, system=AbstractSystem),
     "warped": _node(Warped, kernel=AbstractKernel, pole=Field("_pole", Parameter)),
     "head_and_tail": _node(HeadAndTail, series=AbstractSeries),
@@ -125,7 +138,7 @@ NODES = {
     # Systems
     "gain": _node(systems.Gain, gain=_SCALAR),
     "delay": _node(systems.Delay, samples=int),
-    "rational": _node(Rational, lti=LTI, omega_ref=_SCALAR),
+    "rational": _node(Rational, lti=LTI | StateSpace, omega_ref=_SCALAR),
     "series": _node(systems.Series, first=AbstractSystem, second=AbstractSystem),
     "parallel": _node(systems.Parallel, first=AbstractSystem, second=AbstractSystem),
     "posterior_mean": _node(

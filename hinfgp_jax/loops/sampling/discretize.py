@@ -12,6 +12,7 @@ from hinfgp_jax.kernels.modal import ModalBasis
 from hinfgp_jax.loops.coprime import Roots, product, roots
 from hinfgp_jax.loops.models import Model, Result, model_of
 from hinfgp_jax.loops.plant import Plant, as_plant
+from hinfgp_jax.loops.plant_matrix import with_each_entry
 from hinfgp_jax.loops.sampling.holds import (
     ON_SAMPLE,
     AbstractHold,
@@ -29,7 +30,7 @@ from hinfgp_jax.loops.sampling.projection import (
 from hinfgp_jax.process.frequencies import usual_band
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import Mixture, components_of, replaced
-from hinfgp_jax.process.matrix_base import AbstractMatrix, changed
+from hinfgp_jax.process.matrix_base import AbstractMatrix
 from hinfgp_jax.process.standard import FiniteRank
 from hinfgp_jax.systems.lti import LTI
 from hinfgp_jax.systems.timebase import nyquist
@@ -73,8 +74,7 @@ def discretize(plant: Model | Result, dt: float, *, delay: float = 0.0) -> Model
     if isinstance(model, AbstractMatrix):
         if getattr(model, "running", None) is not None:
             raise ValueError("a matrix that was measured under feedback cannot be resampled")
-        rows = tuple(tuple(discretize(x, dt, delay=delay) for x in row) for row in model.rows)
-        return changed(model, rows=rows)
+        return with_each_entry(model, lambda entry: discretize(entry, dt, delay=delay))
     known = as_plant(model)
     hold = _hold(known.gp, dt, delay)
     if isinstance(hold, SlowerHold) and hold.ratio == 1:
