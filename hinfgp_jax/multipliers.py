@@ -10,7 +10,7 @@ from hinfgp_jax.certificates.regions.quadric import AbstractConstraint, Quadric
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.blocks import with_dt
-from hinfgp_jax.systems.lti import Rational, as_lti
+from hinfgp_jax.systems.lti import Rational, as_single_loop
 from hinfgp_jax.systems.open import left_open
 from hinfgp_jax.systems.timebase import on_circle
 from hinfgp_jax.systems.types import Scalar, SystemLike
@@ -93,7 +93,7 @@ class _WeightedGain(AbstractConstraint):
     gamma: Float[Array, ""]
 
     def _system(self, gp: GP) -> Rational:
-        return Rational(as_lti(with_dt(self.weight, gp.dt), gp.dt, "weight"), gp.omega_ref)
+        return Rational(as_single_loop(with_dt(self.weight, gp.dt), gp.dt, "weight"), gp.omega_ref)
 
     def quadric(self, gp: GP, angle: Float[Array, ""]) -> Quadric:
         # With the fraction cleared, a pole or a zero on the circle is harmless.

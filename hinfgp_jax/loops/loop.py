@@ -8,13 +8,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax._core.compiling import jit
-from hinfgp_jax.loops.plant import AbstractPlant, Plant, as_plant, fraction, proper
+from hinfgp_jax.loops.plant import (
+    AbstractPlant,
+    AnyPlant,
+    JoinedPlant,
+    Plant,
+    as_plant,
+    fraction,
+    fraction_sizes,
+    polynomial_part,
+    proper_system,
+)
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import mean_at
 from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import Point
 from hinfgp_jax.systems.blocks import with_dt
-from hinfgp_jax.systems.lti import Rational
+from hinfgp_jax.systems.lti import LTI, Rational
 
 FUNCTIONS = ("S", "T", "KS", "GS")
 
@@ -26,7 +36,7 @@ Affine = Complex[Array, " 2"]
 
 
 class Loop(eqx.Module):
-    plant: Plant
+    plant: AnyPlant
     controller: Rational
 
     @property
@@ -53,23 +63,21 @@ class Loop(eqx.Module):
     @property
     def order(self) -> int:
         """The degree of the polynomials in `characteristic`."""
-        return len(self.controller.lti.den) - 1 + self.plant.order
+        return self.controller.order + self.plant.order
 
     @property
     def half_turns(self) -> Float[Array, ""]:
         """That a stable loop's characteristic makes about 0, as the angle goes from 0 to pi."""
         return self.order - self.plant.cancelled
 
-    def coefficient_sizes(self) -> Float[Array, " 2"]:
-        """Rounding leaves about `eps` times this in `characteristic`, however small it is.
-
-        Only polynomials in `z` cancel like that; those in `s` keep their digits.
-        """
-        if not self.gp.dt:
-            return jnp.zeros(2)
-        plant = Plant(self.gp, abs(self.plant.coefficients), self.plant.cancelled)
-        sizes = Loop(plant, jax.tree.map(abs, self.controller))
-        return sizes.characteristic(jnp.ones((), complex)).real
+    def characteristic_sizes(self, z: Point) -> Float[Array, " 2"]:
+        """Rounding leaves about `eps` times this in `characteristic`, however small it is."""
+        controller, plant = (
+            abs(jnp.stack(self.controller.fraction(z))),
+            abs(fraction(self.plant, z)),
+        )
+        sizes = self.controller.fraction_sizes(z)[:, None] * plant
+        return jnp.sum(sizes + controller[:, None] * fraction_sizes(self.plant, z), axis=0)[:2]
 
 
 def plant_gp(plant: Any) -> GP:
@@ -79,22 +87,33 @@ def plant_gp(plant: Any) -> GP:
 def close_loop(plant: Any, controller: Any) -> Loop:
     plant = as_plant(plant)
     gp = plant.gp
-    lti = proper(with_dt(controller, gp.dt), gp.dt, "controller")
-    num, den, known = _balanced(lti.num, lti.den, plant.coefficients, gp.omega_ref, not gp.dt)
-    lti = eqx.tree_at(lambda x: (x.num, x.den), lti, (num, den))
-    return Loop(Plant(gp, known, plant.cancelled), Rational(lti, gp.omega_ref))
+    system = proper_system(with_dt(controller, gp.dt), gp.dt, "controller")
+    fraction = (system.num, system.den) if isinstance(system, LTI) else None
+    known = polynomial_part(plant).coefficients
+    fraction, known = _balanced(fraction, known, gp.omega_ref, not gp.dt)
+    if fraction is not None:
+        system = eqx.tree_at(lambda x: (x.num, x.den), system, fraction)
+    return Loop(_with_coefficients(plant, known), Rational(system, gp.omega_ref))
+
+
+def _with_coefficients(plant: AnyPlant, known: Array) -> AnyPlant:
+    if isinstance(plant, Plant):
+        return Plant(plant.gp, known, plant.cancelled)
+    return JoinedPlant(_with_coefficients(plant.inner, known), plant.system, plant.is_sum)
 
 
 @jit
 def _balanced(
-    num: Array, den: Array, plant: Array, omega_ref: Array, continuous: bool
-) -> tuple[Array, Array, Array]:
-    """Scaled by powers of 2, so that the denominators are of size 1 at most."""
+    controller: tuple[Array, Array] | None, plant: Array, omega_ref: Array, continuous: bool
+) -> tuple[tuple[Array, ...] | None, Array]:
+    """Polynomials, scaled by powers of 2 so that the denominators are of size 1 at most."""
 
     def unit(den: Float[Array, " order+1"]) -> Array:
         size = jnp.max(abs(den) * (omega_ref ** -jnp.arange(len(den)) if continuous else 1))
         return jnp.ldexp(1.0, -jnp.frexp(jax.lax.stop_gradient(size))[1])
 
+    plant = plant * unit(plant[1, 0])
+    if controller is None:
+        return None, plant
     # One shape, whichever leading coefficients happen to be 0, saves compiling again.
-    num, den = polynomials.stacked(num, den) * unit(den)
-    return num, den, plant * unit(plant[1, 0])
+    return tuple(polynomials.stacked(*controller) * unit(controller[1])), plant

@@ -44,6 +44,7 @@ _MAX_PANELS, _MAX_DEPTH = 32768, 48
 # A kernel may list a repeated pole once, so there are nodes to spare: at 0, and at any other.
 _SPARE_TAPS, _SPARE_REPEATS = 300, 4
 _NARROWEST = 1e-12
+_ROUNDINGS = 32
 # As shares of the distance from 0: the longest step, and the most that slopes leave unexplained.
 _STRIDE, _DEFECT = 0.5, 1e-3
 _SPARE_FEATURES = 64
@@ -165,11 +166,11 @@ def _probes(loop: Loop, poles: Poles, angles: Angles, means: Array) -> tuple[Arr
     def at(angle: Float[Array, ""], mean: Array, mean_slope: Array) -> tuple[Array, ...]:
         z = on_circle(angle)
         (constant, gain), (constant_slope, gain_slope) = with_slope(loop.characteristic, z)
-        sizes = jnp.maximum(loop.coefficient_sizes(), abs(jnp.stack([constant, gain])))
+        sizes = loop.characteristic_sizes(z)
         return (
             constant + gain * mean,
             constant_slope + gain_slope * mean + gain * mean_slope,
-            64 * EPS * (sizes[0] + sizes[1] * abs(mean)),
+            _ROUNDINGS * EPS * (sizes[0] + sizes[1] * abs(mean)),
             _top_speed(poles, angle) + loop.order,
         )
 

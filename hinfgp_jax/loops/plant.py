@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.compiling import array_module, bind, jit, on_host
 from hinfgp_jax.certificates.regions.constraints import checked_gp
 from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.confidence import ConfidenceRegion
@@ -25,9 +25,20 @@ from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import on_axis
 from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import Point
-from hinfgp_jax.systems.lti import LTI, as_lti
+from hinfgp_jax.systems.lti import (
+    LTI,
+    Rational,
+    System,
+    as_lti,
+    as_operand,
+    as_single_loop,
+    is_proper,
+)
+from hinfgp_jax.systems.statespace import StateSpace, as_state_space, polynomials_of
 from hinfgp_jax.systems.timebase import describe_dt
 from hinfgp_jax.systems.types import Reals, Scalar, SystemLike
+
+_POINTS_AT_ONCE = 256  # on the host, one compiled size serves any number
 
 Coefficients = Float[Array, "2 3 order+1"]
 """`[[a, b, g], [c, d, h]]`, in descending powers of `z` or `s`."""
@@ -123,27 +134,22 @@ class AbstractPlant(eqx.Module):
         """
         return _mapped(self, on_axis(self.gp, omega)[None], self.gp.sample(key, omega, count))[0]
 
-    def __mul__(self, other: Any) -> "Plant":
-        lti, (top, bottom) = proper(other, self.dt, "a plant's factor"), self.coefficients
-        num, den = polynomials.stacked(lti.num, lti.den)
-        return Plant(self.gp, jnp.stack([_times(top, num), _times(bottom, den)]), self.cancelled)
+    def __mul__(self, other: Any) -> "AnyPlant":
+        return _joined(self, as_operand(other, self.dt, "a plant's factor"), is_sum=False)
 
-    def __add__(self, other: Any) -> "Plant":
-        lti, (top, bottom) = proper(other, self.dt, "a plant's addend"), self.coefficients
-        num, den = polynomials.stacked(lti.num, lti.den)
-        rows = [_times(top, den) + _times(bottom, num), _times(bottom, den)]
-        return Plant(self.gp, jnp.stack(rows), self.cancelled)
+    def __add__(self, other: Any) -> "AnyPlant":
+        return _joined(self, as_operand(other, self.dt, "a plant's addend"), is_sum=True)
 
     __rmul__ = __mul__
     __radd__ = __add__
 
-    def __neg__(self) -> "Plant":
+    def __neg__(self) -> "AnyPlant":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "Plant":
+    def __sub__(self, other: Any) -> "AnyPlant":
         return -(-self + other)
 
-    def __rsub__(self, other: Any) -> "Plant":
+    def __rsub__(self, other: Any) -> "AnyPlant":
         return -self + other
 
 
@@ -173,6 +179,41 @@ class Plant(AbstractPlant):
         return f"Plant(a fraction of order {self.order} in a stable GP, {describe_dt(self.dt)})"
 
 
+class JoinedPlant(AbstractPlant):
+    """A plant times a known `StateSpace`, or plus one, which stays in that form."""
+
+    inner: "AnyPlant"
+    system: StateSpace
+    is_sum: bool = eqx.field(static=True)
+
+    @property  # type: ignore[misc]
+    def gp(self) -> GP:  # type: ignore[override]
+        return self.inner.gp
+
+    @property  # type: ignore[misc]
+    def coefficients(self) -> Coefficients:  # type: ignore[override]
+        """Close enough for a plot or a reduced model, or else it raises. Certify on `fraction`."""
+        try:
+            known = polynomials_of(self.system, "the plant's known part")
+        except ValueError:
+            known = polynomials_of(self.system, "the plant's known part", roughly=True)
+        return _joined_coefficients(self.inner.coefficients, LTI(*known), self.is_sum)
+
+    @property  # type: ignore[misc]
+    def cancelled(self) -> Float[Array, ""]:  # type: ignore[override]
+        return self.inner.cancelled
+
+    @property
+    def order(self) -> int:
+        return self.inner.order + self.system.order
+
+    def __repr__(self) -> str:
+        return f"({self.inner!r} {'+' if self.is_sum else '*'} {self.system!r})"
+
+
+AnyPlant = Plant | JoinedPlant
+
+
 class UncertainPlant(AbstractPlant):
     """A known system, which may be unstable, with a GP error.
 
@@ -191,7 +232,7 @@ class UncertainPlant(AbstractPlant):
         True
     """
 
-    nominal: LTI
+    nominal: System
     error: GP
     multiplicative: bool = eqx.field(static=True)
 
@@ -202,7 +243,7 @@ class UncertainPlant(AbstractPlant):
             raise ValueError("give exactly one of additive and multiplicative")
         self.multiplicative = additive is None
         self.error = checked_gp(multiplicative if additive is None else additive, "the error")
-        self.nominal = proper(nominal, self.error.dt, "nominal")
+        self.nominal = proper_system(nominal, self.error.dt, "nominal")
 
     @property  # type: ignore[misc]
     def gp(self) -> GP:  # type: ignore[override]
@@ -212,6 +253,8 @@ class UncertainPlant(AbstractPlant):
     @property  # type: ignore[misc]
     def coefficients(self) -> Coefficients:  # type: ignore[override]
         """Of the plant as a fraction in the error."""
+        if isinstance(self.nominal, StateSpace):
+            return as_plant(self).coefficients
         num, den = polynomials.stacked(self.nominal.num, self.nominal.den)
         zero = jnp.zeros_like(den)
         return jnp.array([[num, num if self.multiplicative else den, zero], [den, zero, zero]])
@@ -222,15 +265,38 @@ class UncertainPlant(AbstractPlant):
         return jnp.zeros(())
 
 
-def as_plant(plant: Any) -> Plant:
+def as_plant(plant: Any) -> AnyPlant:
+    if isinstance(plant, JoinedPlant):
+        return plant
+    if isinstance(plant, UncertainPlant) and isinstance(plant.nominal, StateSpace):
+        error = _offset(plant.error, float(plant.multiplicative))
+        return JoinedPlant(error, plant.nominal, not plant.multiplicative)
     if isinstance(plant, AbstractPlant):
         return Plant(plant.gp, plant.coefficients, plant.cancelled)
-    itself: Any = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0]])[..., None]
-    return Plant(checked_gp(plant, "plant"), itself, itself[0, 0, 0])
+    return _offset(checked_gp(plant, "plant"), 0.0)
+
+
+def polynomial_part(plant: AnyPlant) -> Plant:
+    """What is left without the state-space systems that were joined to it."""
+    return plant if isinstance(plant, Plant) else polynomial_part(plant.inner)
 
 
 def fraction(plant: AbstractPlant, z: Point) -> Complex[Array, "2 3"]:
-    return polynomials.evaluate(plant.coefficients, z, plant.dt, plant.gp.omega_ref)
+    """At one point, or at points of shape `(n, 1, 1)`."""
+    plant = as_plant(plant)
+    if isinstance(plant, Plant):
+        return polynomials.evaluate(plant.coefficients, z, plant.dt, plant.gp.omega_ref)
+    known = _fractions(Rational(plant.system, plant.gp.omega_ref), z)
+    return _join(fraction(plant.inner, z), *known, plant.is_sum)
+
+
+def fraction_sizes(plant: AnyPlant, z: Point) -> Float[Array, "2 3"]:
+    """Rounding leaves about `eps` times this in `fraction`, however small that is."""
+    if isinstance(plant, Plant):
+        return polynomials.sizes(plant.coefficients, z, plant.dt, plant.gp.omega_ref)
+    known = Rational(plant.system, plant.gp.omega_ref)
+    own = _join(abs(fraction(plant.inner, z)), *known.fraction_sizes(z), plant.is_sum)
+    return own + _join(fraction_sizes(plant.inner, z), *map(abs, known.fraction(z)), plant.is_sum)
 
 
 def value_and_slope(terms: Complex[Array, "*shape 2 3"], f: Array) -> tuple[Array, Array]:
@@ -240,14 +306,62 @@ def value_and_slope(terms: Complex[Array, "*shape 2 3"], f: Array) -> tuple[Arra
     return value, (terms[..., 0, 1] - value * terms[..., 1, 1]) / bottom
 
 
-def proper(system: Any, dt: float, name: str) -> LTI:
-    lti = as_lti(system, dt, name)
-    if len(lti.num) > len(lti.den):
+def proper_system(system: Any, dt: float, name: str) -> System:
+    """A single loop, in the form in which it was given."""
+    system = as_single_loop(system, dt, name)
+    if not is_proper(system):
         remedy = "it is not causal" if dt else "give its derivative a low-pass filter"
         raise ValueError(
             f"{name} must be proper, but its numerator has the higher degree: {remedy}"
         )
-    return lti
+    return system
+
+
+def proper(system: Any, dt: float, name: str) -> LTI:
+    """The same as a fraction, for what can take nothing else."""
+    return as_lti(proper_system(as_operand(system, dt, name), dt, name), dt, name)
+
+
+def _offset(gp: GP, constant: float) -> Plant:
+    """`constant + gp`."""
+    coefficients: Any = np.array([[constant, 1.0, 0.0], [1.0, 0.0, 0.0]])[..., None]
+    return Plant(gp, coefficients, coefficients[1, 1, 0])
+
+
+def _joined(plant: AbstractPlant, system: System, is_sum: bool) -> AnyPlant:
+    name = "a plant's addend" if is_sum else "a plant's factor"
+    plant, system = as_plant(plant), proper_system(system, plant.dt, name)
+    if isinstance(plant, JoinedPlant) or isinstance(system, StateSpace):
+        return JoinedPlant(plant, as_state_space(system, None, name), is_sum)
+    return Plant(
+        plant.gp, _joined_coefficients(plant.coefficients, system, is_sum), plant.cancelled
+    )
+
+
+def _joined_coefficients(coefficients: Coefficients, lti: LTI, is_sum: bool) -> Coefficients:
+    (top, bottom), (num, den) = coefficients, polynomials.stacked(lti.num, lti.den)
+    top = _times(top, den) + _times(bottom, num) if is_sum else _times(top, num)
+    return jnp.stack([top, _times(bottom, den)])
+
+
+def _join(terms: Array, num: Any, den: Any, is_sum: bool) -> Array:
+    """The same for values."""
+    top, bottom = terms[..., :1, :], terms[..., 1:, :]
+    top = top * den + bottom * num if is_sum else top * num
+    return array_module().concatenate([top, bottom * den], axis=-2)
+
+
+def _fractions(system: Rational, z: Any) -> Any:
+    """A numerator and a denominator, each shaped like `z`."""
+    if not on_host():
+        return _flat_fractions(system, jnp.ravel(z)).reshape(2, *jnp.shape(z))
+    batches = np.resize(z, (-(-np.size(z) // _POINTS_AT_ONCE), _POINTS_AT_ONCE))
+    values = np.concatenate(list(map(bind(_flat_fractions, system), batches)), axis=1)
+    return values[:, : np.size(z)].reshape(2, *np.shape(z))
+
+
+def _flat_fractions(system: Rational, z: Complex[Array, " n"]) -> Complex[Array, "2 n"]:
+    return jnp.stack(jax.vmap(system.fraction)(z))
 
 
 @jit

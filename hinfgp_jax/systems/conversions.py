@@ -13,7 +13,8 @@ from hinfgp_jax.systems.pencil import Matrices
 Fraction = tuple[Float[np.ndarray, " zeros+1"], Float[np.ndarray, " poles+1"]]
 Points = Complex[np.ndarray, " n"]
 
-_TOLERANCE = 1e-6
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 1e-3
+_SPLIT = 1e-7  # how far rounding parts a double integrator, beside the fastest pole
 
 
 def is_foreign(value: Any) -> bool:
@@ -87,11 +88,15 @@ def foreign_fraction(system: Any, dt: float, name: str) -> Fraction:
     return _faithful([fraction], response, system.poles, dt, name)
 
 
-def state_space_fraction(system: Matrices, dt: float, name: str) -> Fraction:
+def state_space_fraction(system: Matrices, dt: float, name: str, roughly: bool = False) -> Fraction:
+    """`roughly`, integrators are made exact, and polynomials in `z` may lose more digits."""
     a, b, c, d = *system[:3], system.d.item()
     if not len(a):
         return np.array([d]), np.ones(1)
     poles = np.linalg.eigvals(a)
+    if roughly:
+        offsets = abs(poles - (dt > 0))
+        poles = np.where(offsets < _SPLIT * offsets.max(), float(dt > 0), poles)
     den = _polynomial(poles)
     # Markov parameters keep exact zeros and delays, but cancel when the poles span many decades.
     markov, state = [d], b
@@ -106,7 +111,10 @@ def state_space_fraction(system: Matrices, dt: float, name: str) -> Fraction:
         return np.array([(c @ np.linalg.solve(p * np.eye(len(a)) - a, b)).item() + d for p in x])
 
     candidates = [(np.convolve(den, markov)[: len(den)], den), (difference, den)]
-    return _faithful(candidates, response, poles, dt, name)
+    if not roughly:
+        return _faithful(candidates, response, poles, dt, name)
+    tolerance = _ROUGH_TOLERANCE if dt else _TOLERANCE
+    return _faithful(candidates, response, poles[poles != (dt > 0)], dt, name, tolerance)
 
 
 def _polynomial(roots: Points) -> Float[np.ndarray, " n+1"]:
@@ -127,6 +135,7 @@ def _faithful(
     poles: Points,
     dt: float,
     name: str,
+    tolerance: float = _TOLERANCE,
 ) -> Fraction:
     """The first fraction that matches `response` beside every pole."""
     if dt:
@@ -137,11 +146,11 @@ def _faithful(
         points = np.outer(sizes if len(sizes) else [1.0], [0.3, 1, 3]).ravel() * (1e-4 + 1j)
     with np.errstate(all="ignore"):
         expected = response(points)
-        allowed = _TOLERANCE * (abs(expected) + np.median(abs(expected)))
+        allowed = tolerance * (abs(expected) + np.median(abs(expected)))
         for num, den in candidates:
             if np.all(abs(np.polyval(num, points) / np.polyval(den, points) - expected) <= allowed):
                 return num, den
     raise ValueError(
-        f"{name}, of order {len(poles)}, cannot be written as a fraction of polynomials to "
-        f"{_TOLERANCE:g} in float64. Reduce its order, or apply its factors one at a time."
+        f"{name}, of order {len(candidates[0][1]) - 1}, cannot be written as a fraction of "
+        f"polynomials to {tolerance:g} in float64, and this use needs one. Reduce its order."
     )

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from hinfgp_jax._core.arithmetic import EPS
+from hinfgp_jax.systems import factoring
 from hinfgp_jax.systems.base import Point, Poles
 
 # Any number would do that no real system is likely to equal on the frequency axis.
@@ -40,7 +41,7 @@ def value(system: Matrices, top: Point, bottom: Point) -> Complex[Array, "output
     a, b, c, d = system
     if not len(a):
         return d + 0 * top
-    return c @ jnp.linalg.solve(_pencil(a, top, bottom), bottom * b) + d
+    return c @ factoring.solve(_pencil(a, top, bottom), bottom * b) + d
 
 
 def eigenvalues(a: Float[Array, "states states"]) -> Poles:
@@ -58,7 +59,7 @@ def is_stable(a: Float[Array, "states states"], dt: float) -> Bool[Array, ""]:
 
     def sensitivity(point: Point) -> Array:
         """Above the spectral radius of `|inverse| |A|`, as in Bauer's and Skeel's bound."""
-        spread = abs(jnp.linalg.inv(_pencil(a, point, 1 + 0 * point))) @ abs(a)
+        spread = abs(factoring.invert(_pencil(a, point, 1 + 0 * point))[0]) @ abs(a)
 
         def step(_: int, x: Array) -> Array:
             return (y := spread @ x + x) / y.max()
@@ -79,8 +80,8 @@ def fraction(system: Matrices, z: Point, dt: float, omega_ref: Array) -> Complex
     if not len(system.a):
         return jnp.stack([system.d[0, 0] + 0 * z, 1 + 0 * z])
     bordered, readout = _bordered(system, z, dt, omega_ref)
-    column = jnp.linalg.solve(bordered, np.eye(len(bordered), dtype=complex)[-1])
-    return _determinant(bordered, system.a, z, dt, omega_ref) * (readout @ column)
+    inverse, log_determinant = factoring.invert(bordered)
+    return _normalised(log_determinant, system.a, z, dt, omega_ref) * (readout @ inverse[:, -1])
 
 
 def fraction_sizes(system: Matrices, z: Point, dt: float, omega_ref: Array) -> Float[Array, " 2"]:
@@ -88,13 +89,13 @@ def fraction_sizes(system: Matrices, z: Point, dt: float, omega_ref: Array) -> F
     if not len(system.a):
         return abs(fraction(system, z, dt, omega_ref))
     bordered, readout = _bordered(system, z, dt, omega_ref)
-    inverse, (_, bottom) = jnp.linalg.inv(bordered), quotient(z, dt, omega_ref)
+    (inverse, log_determinant), bottom = factoring.invert(bordered), quotient(z, dt, omega_ref)[1]
     entries = abs(bordered) + jnp.pad(abs(bottom) * abs(system.a), (0, 1))
     rows = readout @ inverse
     cofactors = rows[:, -1, None, None] * inverse.T[None] - jnp.einsum(
         "ki,j->kij", rows, inverse[:, -1]
     )
-    size = abs(_determinant(bordered, system.a, z, dt, omega_ref))
+    size = abs(_normalised(log_determinant, system.a, z, dt, omega_ref))
     return size * jnp.sum(abs(cofactors) * entries[None], axis=(1, 2))
 
 
@@ -108,7 +109,7 @@ def zeros(system: Matrices, dt: float, omega_ref: Array) -> Poles:
 
     here = rosenbrock(_GENERIC_POINT)
     slope = rosenbrock(_GENERIC_POINT + 1) - here
-    return _GENERIC_POINT - 1 / eigenvalues(jnp.linalg.solve(here, slope))
+    return _GENERIC_POINT - 1 / eigenvalues(factoring.solve(here, slope))
 
 
 def _pencil(a: Array, top: Any, bottom: Any) -> Array:
@@ -130,8 +131,8 @@ def _bordered(system: Matrices, z: Point, dt: float, omega_ref: Array) -> tuple[
     return jnp.vstack([upper, last[None]]), readout
 
 
-def _determinant(matrix: Array, a: Array, z: Point, dt: float, omega_ref: Array) -> Point:
-    """Over a real, stable factor for each pole, which has the size of the pole's own at both ends.
+def _normalised(log_determinant: Array, a: Array, z: Point, dt: float, omega_ref: Array) -> Point:
+    """A determinant over a real, stable factor for each pole, as large as its own at both ends.
 
     Such a factor is sharp only at an end, where the Nyquist count always has a node.
     """
@@ -141,6 +142,5 @@ def _determinant(matrix: Array, a: Array, z: Point, dt: float, omega_ref: Array)
     largest = sizes.max(axis=0, keepdims=True)
     low, high = jnp.where(sizes < _INTEGRATING * largest, largest, sizes)
     log_factors = jnp.log((low * (1 + 1 / z) + high * (1 - 1 / z)) / 2).sum()
-    sign, log_size = jnp.linalg.slogdet(matrix)
-    determinant = sign * jnp.exp(log_size - log_factors)
+    determinant = jnp.exp(log_determinant - log_factors)
     return jnp.where(abs(determinant) > _NEAR_UNDERFLOW, determinant, jnp.nan)

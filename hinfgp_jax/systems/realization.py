@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from hinfgp_jax._core.validation import is_traced
+from hinfgp_jax.systems import factoring
 from hinfgp_jax.systems.pencil import Matrices
 
 _MARGINAL = 1e-7  # of the size of `A`: how far rounding moves a double pole
@@ -83,7 +84,7 @@ def feedback(forward: Matrices, back: Matrices) -> Matrices:
     """`forward (I + back forward)^-1`."""
     xp = module_for(forward, back)
     a, b, c, d = series(back, forward)
-    gain = xp.linalg.inv(np.eye(len(d)) + d)
+    gain = _inverse(np.eye(len(d)) + d)
     own_c, own_d = xp.pad(forward.c, ((0, 0), (len(back.a), 0))), xp.asarray(forward.d)
     return Matrices(a - b @ gain @ c, b @ gain, own_c - own_d @ gain @ c, own_d @ gain)
 
@@ -94,7 +95,7 @@ def tustin(system: Matrices, period: Any) -> Matrices:
     a, b, c, d = map(xp.asarray, system)
     if not len(a):
         return system
-    inverse = xp.linalg.inv(np.eye(len(a)) - a * (period / 2))
+    inverse = _inverse(np.eye(len(a)) - a * (period / 2))
     b = inverse @ b * period
     return Matrices(np.eye(len(a)) + inverse @ a * period, b, c @ inverse, d + c @ b / 2)
 
@@ -112,6 +113,10 @@ def of_entries(rows: Sequence[Sequence[Matrices]], dt: float) -> Matrices:
     if outputs * inputs == 1 or is_traced(system) or len(system.a) < 2:
         return system
     return _without_hidden_unstable_states(Matrices(*map(np.asarray, system)), dt)
+
+
+def _inverse(matrix: Any) -> Any:
+    return factoring.invert(matrix)[0] if is_traced(matrix) else np.linalg.inv(matrix)
 
 
 def _without_hidden_unstable_states(system: Matrices, dt: float) -> Matrices:

@@ -230,12 +230,13 @@ def on_every_channel(system: StateSpace, count: int) -> StateSpace:
     return StateSpace(*realization.diagonal([matrices_of(system)] * count), system.dt)
 
 
-def polynomials_of(system: StateSpace, name: str) -> Fraction:
+def polynomials_of(system: StateSpace, name: str, roughly: bool = False) -> Fraction:
     """For what can only take a fraction. It raises unless the fraction has the same response."""
     require_single_loop(system, name)
     if is_traced(system):
         raise ValueError(f"{name} is traced, and here it would have to be written as a fraction")
-    return state_space_fraction(Matrices(*map(np.asarray, matrices_of(system))), system.dt, name)
+    matrices = Matrices(*map(np.asarray, matrices_of(system)))
+    return state_space_fraction(matrices, system.dt, name, roughly)
 
 
 def require_single_loop(system: StateSpace, name: str) -> None:
