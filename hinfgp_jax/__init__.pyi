@@ -34,6 +34,7 @@ from .systems.parameters import fixed as fixed
 from .systems.parameters import hyperparameters as hyperparameters
 from .systems.parameters import partition as partition
 from .systems.statespace import StateSpace as StateSpace
+from .tuning.loss import LoopLoss as LoopLoss
 from .tuning.next_measurement import next_frequencies as next_frequencies
 from .tuning.tune import tune as tune
 

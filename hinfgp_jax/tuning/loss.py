@@ -1,0 +1,317 @@
+"""A loss for a user's own optimiser, which has a slope where certificates are refused."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from hinfgp_jax._core.compiling import jit
+from hinfgp_jax._core.validation import is_traced
+from hinfgp_jax.certificates.result import Status, doubt_status
+from hinfgp_jax.loops.loop import PlantLike, close_loop
+from hinfgp_jax.loops.peaks import Transfer
+from hinfgp_jax.loops.plant import as_plant, proper
+from hinfgp_jax.loops.slow_poles import extremes
+from hinfgp_jax.process.frequencies import usual_band
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import components_of
+from hinfgp_jax.systems import polynomials
+from hinfgp_jax.systems.blocks import with_dt
+from hinfgp_jax.systems.timebase import require_same_dt, to_angle
+from hinfgp_jax.systems.types import SystemLike
+from hinfgp_jax.tuning import surrogate
+from hinfgp_jax.tuning.grid import POINTS_BELOW_BAND, Grid, below_band, make_grid, scan
+from hinfgp_jax.tuning.problem import Goal, band_positions, sort_limits, weight_poles
+from hinfgp_jax.tuning.requirements import Requirement
+from hinfgp_jax.tuning.surrogate import GridLoop, squared
+from hinfgp_jax.tuning.unstable_roots import (
+    Mesh,
+    cells_with_roots,
+    make_mesh,
+    secant_roots,
+    unstable_count,
+)
+
+_IGNORED = 0.25  # the share of the risk that is spent on leaving out a mixture's lightest parts
+_SLACK = 0.99  # of each peak, for what lies between the grid's points
+_BEYOND_BAND = 10.0
+_TINY = 1e-100
+
+Loss = Float[Array, ""]
+
+
+class _Limit(NamedTuple):
+    transfer: Transfer | None
+    peak: Float[Array, ""]
+    band: Float[Array, " 2"]
+    """As the grid's positions."""
+    radius: Float[Array, ""]
+    """Of the confidence ellipses, in standard deviations."""
+
+
+class _Gaussian(NamedTuple):
+    """One plant, or one component of a mixture."""
+
+    grid: Grid
+    mesh: Mesh
+    below_band: Grid
+    has_slow_poles: Bool[Array, ""]
+    cancelled: Float[Array, ""]
+    omega_ref: Float[Array, ""]
+    scales: Float[Array, " 2"]
+    """`tan(angle / 2)` at the lowest frequency, and where a real pole is furthest from stable."""
+    limits: tuple[_Limit, ...]
+
+
+class LoopLoss(eqx.Module):
+    """A differentiable function of the controller that leads to the certified set.
+
+    It is above 1 while the mean loop is unstable, and falls as the unstable poles retreat. It is
+    below 1 for a stable one, and 0 once the limits hold with room to spare. It is computed on a
+    grid and claims nothing, so certify what it finds. Build it outside `jit`, and call it inside.
+
+    Args:
+        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found. A list means
+            that one controller must serve them all.
+        limits: A goal with a level, or a list of them; by default `goals.Peak(2.0, risk=0.01)`.
+
+    Example:
+        >>> import hinfgp_jax as hgp
+        >>> error = hgp.GP(hgp.kernels.Geometric(0.5, 0.01), dt=0)
+        >>> plant = hgp.UncertainPlant(hgp.LTI([1], [1, -1], dt=0), multiplicative=error)
+        >>> loss = hgp.LoopLoss(plant)
+        >>> bool(loss(0.2) > loss(0.5) > 1 > loss(1.5) > loss(3.0) == 0)
+        True
+    """
+
+    _gaussians: _Gaussian
+    _dt: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        plant: PlantLike | Sequence[PlantLike],
+        limits: Goal | Sequence[Goal] | None = None,
+    ) -> None:
+        if is_traced(plant, limits):
+            raise ValueError(
+                "a LoopLoss is built on the host, outside jit, grad and vmap. For a batch of "
+                "plants, build one for each and use LoopLoss.stack."
+            )
+        plants = list(map(as_plant, plant if isinstance(plant, list | tuple) else [plant]))
+        if not plants:
+            raise ValueError("plant is an empty list")
+        require_same_dt(**{f"plant {index}": x.dt for index, x in enumerate(plants)})
+        with np.errstate(all="ignore"):
+            gaussians = [x for one in plants for x in _gaussians(one, limits, 1 / len(plants))]
+        self._gaussians, self._dt = _stacked(gaussians), plants[0].dt
+
+    @staticmethod
+    def stack(losses: Sequence["LoopLoss"]) -> "LoopLoss":
+        """A batch for `jax.vmap` or `batch_map`, of plants whose shapes and mixtures may differ.
+
+        Args:
+            losses: They share a time base and the form of their limits. Levels and risks are free.
+
+        Returns:
+            One whose arrays have a new first axis, with an entry for each.
+        """
+        if not losses or not all(isinstance(x, LoopLoss) and not x._is_batch for x in losses):
+            raise ValueError("losses must be a non-empty list with a LoopLoss for each plant")
+        require_same_dt(**{f"loss {index}": x._dt for index, x in enumerate(losses)})
+        limits = [jax.tree.map(lambda x: x.shape[1:], x._gaussians.limits) for x in losses]
+        if any(jax.tree.flatten(x) != jax.tree.flatten(limits[0]) for x in limits):
+            raise ValueError("losses must have the same kinds of limits, and weights of one order")
+        gaussians = _stacked([x._gaussians for x in losses])
+        return eqx.tree_at(lambda x: x._gaussians, losses[0], gaussians)
+
+    def __call__(self, controller: SystemLike) -> Float[Array, ""]:
+        """The loss of one controller.
+
+        Args:
+            controller: A proper system, a number, or a module with `to_lti()`. It may be traced.
+
+        Returns:
+            A number without units: above 1 if the mean loop is unstable, and 0 at best.
+        """
+        if self._is_batch:
+            raise ValueError("this LoopLoss is a batch; give it to jax.vmap or batch_map")
+        lti = proper(with_dt(controller, self._dt), self._dt, "controller")
+        return _loss(self._gaussians, polynomials.stacked(lti.num, lti.den), self._dt > 0)
+
+    @property
+    def _is_batch(self) -> bool:
+        return self._gaussians.cancelled.ndim > 1
+
+    def __repr__(self) -> str:
+        return (
+            f"LoopLoss(a batch of {len(self._gaussians.cancelled)})"
+            if self._is_batch
+            else "LoopLoss()"
+        )
+
+
+def _gaussians(plant: Any, limits: Any, share_of_risk: float) -> list[_Gaussian]:
+    if status := doubt_status(plant.gp, np.array([0, np.pi])):  # type: ignore[arg-type]
+        raise ValueError(f"no controller can be certified. {Status(int(status)).message}")
+    requirements, functions = sort_limits(limits, plant.gp)
+    if functions or not requirements:
+        raise ValueError("limits must be goals with a risk; add other terms to the loss yourself")
+    weights, components = components_of(plant.gp)
+    lighter = np.cumsum(np.asarray(weights)[::-1])[::-1]
+    matters = lighter > _IGNORED * share_of_risk * min(x.risk for x in requirements)
+    is_gp = lambda node: isinstance(node, GP)  # noqa: E731
+    return [
+        _gaussian(
+            jax.tree.map(lambda x, gp=gp: gp if is_gp(x) else x, plant, is_leaf=is_gp),
+            requirements,
+            (1 - _IGNORED) * share_of_risk,
+        )
+        for gp in components[: matters.sum()]
+    ]
+
+
+def _gaussian(plant: Any, requirements: list[Requirement], share_of_risk: float) -> _Gaussian:
+    loop, gp = close_loop(plant, 1.0), plant.gp
+    scanned = scan(loop.plant, weight_poles(x.transfer for x in requirements))
+    if not np.isfinite(scanned.plant.sum(axis=(0, 1)) + scanned.axes.sum(axis=0)).all():
+        raise ValueError("plant must have a finite mean and variance at every frequency")
+    grid, below = make_grid(loop, scanned), below_band(loop.plant)
+    turns = np.trapezoid(grid.turning, grid.angle)
+
+    def limit(requirement: Requirement) -> _Limit:
+        band = band_positions(requirement, gp)
+        band = np.array([-np.inf, np.inf]) if band is None else band
+        radius = _radius(share_of_risk * requirement.risk, turns)
+        return _Limit(requirement.transfer, _SLACK * requirement.peak, band, radius)  # type: ignore[arg-type]
+
+    low, high = np.tan(to_angle(np.array(usual_band(gp)), gp.dt, gp.omega_ref) / 2)
+    parts: Any = (
+        grid,
+        make_mesh(loop.plant, grid.angle),
+        grid.take(slice(POINTS_BELOW_BAND)) if below is None else below,
+        below is not None,
+        plant.cancelled,
+        gp.omega_ref,
+        np.array([low, 1.0 if gp.dt else _BEYOND_BAND * high]),
+        tuple(map(limit, requirements)),
+    )
+    return _Gaussian(*parts)
+
+
+def _radius(risk: float, turns: float) -> float:
+    """Of ellipses that the error leaves somewhere with about this risk, by Rice's formula."""
+    radius = 1.0
+    for _ in range(5):
+        radius = math.sqrt(2 * math.log((1 + radius * turns / math.sqrt(math.tau)) / risk))
+    return radius
+
+
+def _stacked(trees: Sequence[_Gaussian]) -> _Gaussian:
+    """Repeating a last point, or a last component, changes no loss."""
+
+    def stack(*arrays: Any) -> Array:
+        shape = np.max([np.shape(x) for x in arrays], axis=0)
+        widths = ([(0, n) for n in shape - np.shape(x)] for x in arrays)
+        padded = [np.pad(x, w, "edge") if w else x for x, w in zip(arrays, widths, strict=True)]
+        return jax.device_put(np.stack(padded))
+
+    return jax.tree.map(stack, *trees)
+
+
+@jit
+def _loss(gaussians: _Gaussian, controller: Float[Array, "2 order+1"], sampled: bool) -> Loss:
+    def fraction(one: _Gaussian, z: Any, coefficients: Array = controller) -> list[Array]:
+        return [polynomials.evaluate(x, z, float(sampled), one.omega_ref) for x in coefficients]
+
+    def characteristic(one: _Gaussian, index: Any, coefficients: Array) -> Array:
+        z, (top, bottom) = one.mesh.z[index], (x[index] for x in one.mesh.plant)
+        num, den = fraction(one, z, coefficients)
+        return (den * bottom + num * top) * (z.conj() / squared(z)) ** (controller.shape[1] - 1)
+
+    def is_unstable(one: _Gaussian) -> Bool[Array, ""]:
+        return unstable_count(characteristic(one, 0, still)) != one.cancelled
+
+    def instability() -> Loss:
+        one = jax.tree.map(lambda x: x[jnp.argmax(unstable)], gaussians)
+        counts, edges = cells_with_roots(characteristic(one, ..., still))
+        roots = secant_roots(one.mesh.z[edges], characteristic(one, edges, controller))
+        return 1 + jax.nn.softplus(
+            jnp.sum(counts * _growth(jnp.where(counts, roots, 0.5), one.scales))
+        )
+
+    def violation(one: _Gaussian) -> Loss:
+        loop, below = (
+            surrogate.on_grid(*fraction(one, x.z), x) for x in (one.grid, one.below_band)
+        )
+        return sum(  # type: ignore[return-value]
+            _violation(loop, limit)
+            + jnp.where(one.has_slow_poles, _too_little_gain(below, limit), 0)
+            for limit in one.limits
+        )
+
+    def shortfall() -> Loss:
+        total = jnp.max(jax.vmap(violation)(gaussians))
+        return total / (1 + total)
+
+    still = jax.lax.stop_gradient(controller)
+    unstable = jax.vmap(is_unstable)(gaussians)
+    loss = jax.lax.cond(unstable.any(), instability, shortfall)
+    return jnp.where(jnp.isfinite(still).all(), loss, jnp.nan)
+
+
+def _growth(inverse_z: Complex[Array, " cells"], scales: Float[Array, " 2"]) -> Array:
+    """Of unstable poles: their rate of growth, on a logarithmic scale.
+
+    A real pole beyond `furthest` came in through infinite frequency, and is led back that way.
+    """
+    lowest, furthest = scales
+    ahead, behind = furthest * (1 + inverse_z), 1 - inverse_z
+    rate = jnp.log(squared(ahead + behind) / squared(ahead - behind)) * furthest / 4
+    return jnp.arcsinh(rate / lowest)
+
+
+def _violation(loop: GridLoop, limit: _Limit) -> Loss:
+    """How far the ellipses reach into what is forbidden."""
+    here, following = (
+        jax.tree.map(lambda x, part=part: x[..., part], loop)
+        for part in (slice(None, -1), slice(1, None))
+    )
+    total = _largest(-surrogate.stability_clearance(here, following, limit.radius))
+    if limit.transfer is None:
+        return total
+    top = tuple(x / limit.peak for x in loop.numerator(limit.transfer))
+    bottom = loop.characteristic
+    clearance, _ = surrogate.peak_clearance(top, bottom, limit.radius * loop.grid.axes)
+    # The clearance levels off near the edge of stability, where the mean's excess does not.
+    excess = 1 - jnp.sqrt((squared(bottom[0]) + _TINY) / (squared(top[0]) + _TINY))
+    counts = _in_band(loop.grid, limit)
+    return (
+        total + _largest(jnp.where(counts, -clearance, 0)) + _largest(jnp.where(counts, excess, 0))
+    )
+
+
+def _too_little_gain(loop: GridLoop, limit: _Limit) -> Loss:
+    """The logarithm of the factor by which the worst reading of the slow poles fails."""
+    bottom, std = loop.characteristic, jnp.linalg.norm(loop.grid.axes, axis=0)
+    top = bottom if limit.transfer is None else loop.numerator(limit.transfer)
+    counts = _in_band(loop.grid, limit) * (limit.transfer is not None) / limit.peak
+    top = tuple(x * counts for x in top)
+    most, least = jax.vmap(extremes, (0, 0, None, 0))(top, bottom, jnp.zeros(()), std)
+    leeway = jnp.sqrt(squared(bottom[2]) + _TINY)[:, None]
+    return _largest(jnp.log((most + leeway) / (_SLACK * jnp.maximum(least + leeway, _TINY))))
+
+
+def _in_band(grid: Grid, limit: _Limit) -> Bool[Array, " n"]:
+    """With the nearest point beyond each edge."""
+    position = jnp.asarray(grid.position)
+    before, after = jnp.append(-jnp.inf, position[:-1]), jnp.append(position[1:], jnp.inf)
+    return (after > limit.band[0]) & (before < limit.band[1])
+
+
+def _largest(values: Array) -> Loss:
+    return jax.nn.relu(jnp.max(values))
