@@ -10,23 +10,25 @@ import pytest
 
 import hinfgp_jax as hgp
 from hinfgp_jax.controllers import PI
+from hinfgp_jax.loops.plant import Plant
 from hinfgp_jax.process.interface import Mixture, replaced
 
-LAG, INTEGRATING, UNSTABLE = [1, 3, 3, 1], [1, 2, 1, 0], [0.1, 0.9, -1]
+LAG, INTEGRATING, UNSTABLE = [1, 3, 3, 1], [1, 2, 1, 0], np.poly([1, -10, -100]) / 1000
 
 
-def error(size=0.02):
-    return known_plants.measured(hgp.GP(known_plants.Level(), dt=0) * size)
+def error(mean=0.0):
+    """All plants here have one shape, and so share compiled certificates."""
+    return known_plants.measured(hgp.GP(known_plants.Level(), dt=0) * 0.02 + mean)
 
 
-def uncertain(den):
-    return hgp.UncertainPlant(hgp.LTI([1], den, dt=0), multiplicative=error())
+def uncertain(den, gp=None):
+    return hgp.UncertainPlant(hgp.LTI([1], den, dt=0), multiplicative=gp or error())
 
 
 def two_gains(second, weight):
     """A lag whose gain is about 1, or with this weight about `second`."""
-    parts = tuple((error() + gain) * hgp.LTI([1], LAG, dt=0) for gain in (1.0, second))
-    return replaced(parts[0], mixture=Mixture(np.array([1 - weight, weight]), parts))
+    mixture = Mixture(np.array([1 - weight, weight]), (error(), error(second - 1)))
+    return uncertain(LAG, replaced(error(), mixture=mixture))
 
 
 @pytest.mark.parametrize("den", [LAG, INTEGRATING, UNSTABLE])
@@ -60,13 +62,12 @@ def test_a_limit_counts_only_in_its_band():
 
 
 def test_too_little_gain_below_the_band_counts():
-    case = known_plants.integrating()
-    loss, weak = (
-        hgp.LoopLoss(case.plant, hgp.goals.Stable(0.01)),
-        hgp.LTI([0.02, 0.02], [0.01, 1], 0),
-    )
-    assert hgp.instability_bound(case.plant, weak).status == hgp.Status.LOW_GAIN_BELOW_BAND
-    assert 1 > loss(weak) > loss(case.controller) == 0
+    coefficients = np.array(uncertain(INTEGRATING).coefficients)
+    coefficients[1, 2, 1:] = 0.05 * np.poly([-1, -1])
+    plant = Plant(error(), jnp.asarray(coefficients), jnp.zeros(()))
+    loss, weak = hgp.LoopLoss(plant), PI(0.03, 1e-4)
+    assert hgp.instability_bound(plant, weak).status == hgp.Status.LOW_GAIN_BELOW_BAND
+    assert 1 > loss(weak) > loss(PI(0.3, 1e-3)) == 0 == hgp.LoopLoss(uncertain(INTEGRATING))(weak)
 
 
 def test_every_plant_of_a_list_and_each_component_that_matters_counts():
@@ -96,15 +97,14 @@ def test_bad_input_is_named():
 @pytest.mark.long
 def test_optax_under_vmap_leads_each_plant_from_an_unstable_loop_to_a_certified_one():
     plants = [uncertain(LAG), uncertain(INTEGRATING), uncertain(UNSTABLE), two_gains(2.0, 0.1)]
-    plants.append(known_plants.unstable().plant)
     losses = list(map(hgp.LoopLoss, plants))
-    starts = jnp.array([[9.0, 4.0], [-1.0, 2.0], [0.2, -1.0], [5.0, 1.0], [0.5, 0.5]])
+    starts = jnp.array([[9.0, 4.0], [-1.0, 2.0], [0.2, -1.0], [9.0, 1.0]])
     batch, controllers = hgp.LoopLoss.stack(losses), jax.vmap(PI)(*starts.T)
     slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda controller, loss: loss(controller))))
     for plant, start in zip(plants, starts, strict=True):
         assert hgp.instability_bound(plant, PI(*start)).probability > 0.05
 
-    for gains in (starts, jnp.tile(jnp.array([1.3, 0.9]), (5, 1))):
+    for gains in (starts, jnp.tile(jnp.array([1.3, 0.9]), (4, 1))):
         values, gradients = slopes(jax.vmap(PI)(*gains.T), batch)
         alone = [loss(PI(*x)) for loss, x in zip(losses, gains, strict=True)]
         np.testing.assert_allclose(values, alone, rtol=1e-9)

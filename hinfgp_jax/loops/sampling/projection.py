@@ -92,7 +92,8 @@ def modal_form(gp: GP) -> FiniteRank:
         columns = np.column_stack([mean, factor[: len(z)] + 1j * factor[len(z) :]])
         model, misfit = projected(columns / _delay(basis, z)[:, None], basis, z)
         if misfit <= 1 and has_remainder(gp.kernel):  # its factor has two columns for each point
-            return model._replace(factor=np.asarray(np.linalg.qr(model.factor.T, mode="r")).T)
+            triangle: Any = np.linalg.qr(model.factor.T, mode="r")
+            return model._replace(factor=triangle.T)
         if misfit <= 1:
             return model
     raise ValueError(
