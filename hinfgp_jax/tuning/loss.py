@@ -244,10 +244,12 @@ def _loss(gaussians: _Gaussian, controller: Float[Array, "2 order+1"], sampled: 
             jnp.sum(counts * _growth(jnp.where(counts, roots, 0.5), one.scales))
         )
 
+    def on_grid(one: _Gaussian, grid: Grid) -> GridLoop:
+        num, den = fraction(one, grid.z)
+        return surrogate.on_grid(num, den, grid)
+
     def violation(one: _Gaussian) -> Loss:
-        loop, below = (
-            surrogate.on_grid(*fraction(one, x.z), x) for x in (one.grid, one.below_band)
-        )
+        loop, below = on_grid(one, one.grid), on_grid(one, one.below_band)
         return sum(  # type: ignore[return-value]
             _violation(loop, limit)
             + jnp.where(one.has_slow_poles, _too_little_gain(below, limit), 0)
