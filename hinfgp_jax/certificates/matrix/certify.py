@@ -327,7 +327,7 @@ def _distances(problem: Problem, law: Law, found: _Found, chosen: Array) -> Arra
         where, own, direction = jax.tree.map(lambda x: x[found.draws.nearest[draw]], known)
         node = node_at(law.shape, problem.claim, law.log_weights, where, own, direction)
         taken = groups, component_of(stop_gradient(law.log_weights), draw)
-        normals = jax.vmap(partial(normals_of, draw, rank=factor.shape[2]))(groups)
+        normals = normals_of(draw, groups[:, None], jnp.arange(factor.shape[2])[None])
         error = own.mean[taken] - node.center + jnp.einsum("gk,gkr->gr", normals, own.factor[taken])
         matrix = node.safe.hermitian(as_matrices(error, law.shape))
         plane, curve = matrix[:inputs, :inputs], matrix[inputs:, :inputs]

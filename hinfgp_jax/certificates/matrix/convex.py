@@ -18,6 +18,8 @@ from hinfgp_jax.certificates.matrix.claim import Interconnection
 
 # The uncertainty is enlarged by this share, so that it has full rank. That only shrinks the set.
 _FULL_RANK = 1e-8
+# A radius that is small beside the center is kept from vanishing, which would make the set jump.
+_SMALL_RADIUS, _LEAST_RADIUS = 0.01, 3e-4
 _LEAST_SHARE = 1e-24  # of the largest variance, that the scales take for an entry that is known
 _LEAST_SIZE = 1e-100
 _EXPONENTS = np.linspace(-1, 1, 5)
@@ -92,7 +94,11 @@ def _as_a_ball(loop: Interconnection, rows: Array, columns: Array) -> tuple[Arra
 
     traces = [jnp.trace(square).real + _LEAST_SIZE for square in squares]
     radius = jnp.sqrt(traces[0] * traces[1])
-    floor = _FULL_RANK * (radius + jnp.sqrt(power(center).sum() + _LEAST_SIZE**2))
+    size = jnp.sqrt(power(center).sum() + _LEAST_SIZE**2)
+    floor = (
+        _FULL_RANK * (radius + size)
+        + _LEAST_RADIUS * size * (size / (size + radius / _SMALL_RADIUS)) ** 4
+    )
     before, after = (
         jnp.linalg.cholesky(radius / trace * square + floor * jnp.eye(len(square)))
         for square, trace in zip(squares, traces, strict=True)

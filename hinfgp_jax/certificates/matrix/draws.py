@@ -7,7 +7,7 @@ fail. A draw depends on its number alone, so the same call gives the same result
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hinfgp_jax.certificates.matrix.claim import AbstractClaim
 from hinfgp_jax.certificates.matrix.convex import ConvexSet
-from hinfgp_jax.certificates.matrix.eigenvalues import largest_eigenvalue
+from hinfgp_jax.certificates.matrix.eigenvalues import gram, largest_eigenvalue
 from hinfgp_jax.certificates.matrix.law import Factor
 from hinfgp_jax.certificates.matrix.nodes import Node, Placement, node_at
 from hinfgp_jax.certificates.matrix.partition import MOST_NODES
 
 _NODES_AT_ONCE, _NORMALS_AT_ONCE = 16, 16
-_SEED = 20240229
+_GROUPS, _PLACES = 37, 263  # more than a draw has, of independent groups and of normals in each
 _FAR = 1e6  # standard deviations
 # Where the boundary is curved, the eigenvalue is found between this and 1, and is never put lower.
 _LOWEST_CURVED = 0.5
@@ -42,24 +42,24 @@ class Draws(NamedTuple):
 
 def component_of(log_weights: Float[Array, "groups components"], draw: Array) -> Array:
     """Which one a draw takes in each group."""
-    uniform = jax.random.uniform(_key(draw, 0), (len(log_weights), 1))
+    bits = _random_bits(draw, jnp.arange(len(log_weights))[:, None], _PLACES - 1)
     below = jnp.cumsum(jnp.exp(log_weights), axis=1)
-    return (uniform * below[:, -1:] >= below[:, :-1]).sum(axis=1)
+    return ((bits >> 11) * 2.0**-53 * below[:, -1:] >= below[:, :-1]).sum(axis=1)
 
 
-def normals_of(draw: Array, group: Array, rank: int) -> Float[Array, " rank"]:
-    blocks = jnp.arange(rank // _NORMALS_AT_ONCE)
-    return jax.vmap(partial(_normals, draw, group))(blocks).ravel()
+def normals_of(draw: Array, group: Array, place: Array) -> Float[Array, "*shape"]:
+    """The arguments broadcast. In single precision the quantile function is five times as fast."""
+    steps = (_random_bits(draw, group, place) >> 40).astype(jnp.int32) * 2 + (1 - 2**24)
+    return 2**0.5 * jax.lax.erf_inv(steps.astype(jnp.float32) * 2.0**-24)
 
 
-def _normals(draw: Array, group: Array, block: Array) -> Float[Array, " normals"]:
-    return jax.random.normal(_key(draw, 1 + 64 * group + block), (_NORMALS_AT_ONCE,))
-
-
-def _key(draw: Array, purpose: Array | int) -> Array:
-    """Of a stated kind, whatever JAX's default is."""
-    words = jnp.stack([jnp.asarray(draw), jnp.asarray(purpose) + _SEED]).astype(jnp.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+def _random_bits(draw: Any, group: Any, place: Any) -> Array:
+    """SplitMix64's output at a counter. JAX's generators would take longer than all the rest."""
+    counter = (jnp.asarray(draw) * _GROUPS + group) * _PLACES + place + 1
+    bits = counter.astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> 31)
 
 
 def eigenvalue(
@@ -108,8 +108,8 @@ def drawn(
             own = partial(_block, block)
             errors = errors_at(block)
             plane = _applied(own(maps[0]), errors, shape[1])
-            square = lambda: _square(_applied(own(maps[1]), errors, shape[1]))  # noqa: E731
-            top = eigenvalue(plane, square, is_curved, lambda x: largest_eigenvalue(*x))
+            square = lambda: gram(*(_applied(own(x), errors, shape[1]) for x in maps[1:]))  # noqa: E731
+            top = eigenvalue(plane, square, is_curved, largest_eigenvalue)
             found = (own(room)[:, None] - top.reshape(-1, at_once)) / own(nodes.deviation)[:, None]
             found = jnp.where(own(live)[:, None], jnp.nan_to_num(found, nan=-_FAR), _FAR)
             nearest = block * _NODES_AT_ONCE + found.argmin(axis=0)
@@ -156,22 +156,15 @@ def _nodes(
 
 
 def _as_real_maps(safe: ConvexSet) -> list[Float[Array, "parts rows"]]:
-    """From the rows of the errors, to the parts of the Hermitian matrix's two blocks."""
+    """From the rows of the errors, to the packed plane, and to the curve's two parts."""
     inputs, entries = safe.gains.shape[1], safe.gains.size
     units = np.kron(np.eye(entries), [[1], [1j]]).reshape(-1, *safe.gains.shape)
-    blocks = jnp.split(jax.vmap(safe.hermitian)(units)[:, :, :inputs], [inputs], axis=1)
-    return [jnp.stack([x.real, x.imag], axis=1).reshape(len(units), -1).T for x in blocks]
+    plane, curve = jnp.split(jax.vmap(safe.hermitian)(units)[:, :, :inputs], [inputs], axis=1)
+    return [x.reshape(len(units), -1).T for x in (plane.real + plane.imag, curve.real, curve.imag)]
 
 
-def _applied(maps: Array, errors: Array, columns: int) -> Float[Array, "2 rows columns batch"]:
-    parts = (maps @ errors).swapaxes(0, 1)
-    return parts.reshape(2, -1, columns, errors.shape[0] * errors.shape[2])
-
-
-def _square(curve: Float[Array, "2 rows n batch"]) -> Float[Array, "2 n n batch"]:
-    rows = list(zip(*curve, strict=True))
-    real = sum(x[:, None] * x[None] + y[:, None] * y[None] for x, y in rows)
-    return jnp.stack([real, sum(x[:, None] * y[None] - y[:, None] * x[None] for x, y in rows)])
+def _applied(maps: Array, errors: Array, columns: int) -> Float[Array, "rows columns batch"]:
+    return (maps @ errors).swapaxes(0, 1).reshape(-1, columns, errors.shape[0] * errors.shape[2])
 
 
 def _errors(
@@ -186,14 +179,20 @@ def _errors(
         chosen = jax.vmap(partial(component_of, log_weights), out_axes=1)(draws)
         owners, in_slots, slots = jax.vmap(partial(_runs, components, draws))(chosen)
     blocks = -(-jnp.max((law.pivots >= 0).sum(axis=2)) // _NORMALS_AT_ONCE)
-    group_of = jnp.broadcast_to(jnp.arange(groups)[:, None, None], in_slots.shape)
+    group_of = jnp.arange(groups)[:, None, None, None]
 
-    def add_normals(block: Array, normals: Array) -> Array:
-        new = jax.vmap(_normals, (0, 0, None))(in_slots.ravel(), group_of.ravel(), block)
-        return normals.at[block].set(new.reshape(normals.shape[1:]))
+    def block_of_normals(block: Array) -> Array:
+        places = block * _NORMALS_AT_ONCE + jnp.arange(_NORMALS_AT_ONCE)[None, None, :, None]
+        return normals_of(in_slots[:, :, None], group_of, places)
 
-    normals = jnp.zeros((rank // _NORMALS_AT_ONCE, *in_slots.shape, _NORMALS_AT_ONCE))
-    normals = jax.lax.fori_loop(0, blocks, add_normals, normals)
+    def add_normals(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Computed straight into the larger array, they would not be vectorised."""
+        return state[0].at[block].set(state[1]), block_of_normals(block + 1)
+
+    first = block_of_normals(jnp.array(0))
+    empty = jnp.zeros((rank // _NORMALS_AT_ONCE, *first.shape), first.dtype)
+    normals, last = jax.lax.fori_loop(0, blocks - 1, add_normals, (empty, first))
+    normals = normals.at[jnp.maximum(blocks - 1, 0)].set(last)
 
     def owned(values: Array) -> Array:
         return values if components == 1 else jax.vmap(lambda x, index: x[index])(values, owners)
@@ -204,7 +203,9 @@ def _errors(
             factor = jax.lax.dynamic_slice(
                 law.factor, start, (groups, components, _NORMALS_AT_ONCE, rows)
             )
-            return errors + jnp.einsum("gukr,gudk->gurd", owned(factor), normals[block])
+            return errors + jnp.einsum(
+                "gukr,gukd->gurd", owned(factor), normals[block].astype(float)
+            )
 
         mean = owned(jax.lax.dynamic_slice_in_dim(offsets, nodes * rows, rows, axis=2))
         errors = jax.lax.fori_loop(0, blocks, add, mean[..., None].repeat(in_slots.shape[2], 3))

@@ -95,7 +95,9 @@ def _worth_halving(partition: Partition) -> Bool[Array, " capacity"]:
     excess = xp.where(drawn, cells.allowance / allowed, 0)
     coarse = (excess > 1) & (ranks(excess) < MOST_DRAWN_CELLS - drawn.sum())
     # Halving may show that such a cell needs no draws.
-    coarse |= drawn & (cells.roughness > _ROUGH) & (slack > 0.5)
+    coarse |= (
+        drawn & (cells.roughness > _ROUGH) & (slack > 0.5) & (drawn.sum() > MOST_DRAWN_CELLS / 2)
+    )
     coarse &= (partition.widths > _FINEST_FOR_TIGHTNESS) & ~xp.any(live & (cells.peak >= 1))
 
     stuck = ~cells.is_counted & (partition.widths <= NARROWEST)
