@@ -31,7 +31,7 @@ from hinfgp_jax.certificates.quadrature.panels import (
     nodes_of,
     positions,
 )
-from hinfgp_jax.certificates.quadrature.sharing import shared_in_batches
+from hinfgp_jax.certificates.quadrature.sharing import shared_in_batches, skipped_in_batches
 from hinfgp_jax.certificates.regions.base import (
     AbstractLaw,
     AbstractRegion,
@@ -183,6 +183,11 @@ def _search(
     xp, capacity = array_module(), len(seeds) + accuracy.max_panels
     last_seed, rtol = -(-seed_count // _BATCH) * _BATCH, np.float64(accuracy.rtol)
     measure_panels = bind(_measure)
+    if not on_host():
+        skipping = skipped_in_batches(jax.jit(_measure))
+
+        def measure_panels(laws: Any, ends: Any, log_total: Any, rtol: Any) -> Any:
+            return skipping(log_total < np.inf, laws, ends, log_total, rtol)
 
     def unfinished(state: _Search) -> Bool[Array, ""]:
         log_total = xp.logaddexp(log_start, state.log_crossings)

@@ -1,8 +1,10 @@
-"""Under `vmap` over levels or controllers, the moments on each panel are computed once.
+"""Rules for `vmap` that spare a batch of searches the work that its entries share or do not need.
 
-Every entry of a batch refines its own panels, but all halve the same seeds, so few are distinct.
+Every entry refines its own panels, but all halve the same seeds, so few are distinct, and the
+moments on each are computed once. And an entry that has finished is left out of later steps.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +16,48 @@ from hinfgp_jax.certificates.quadrature.panels import NODES_PER_PANEL
 from hinfgp_jax.process.moments import NODES_PER_STEP, Angles, Moments, MomentsAt
 
 _PANELS_PER_STEP = NODES_PER_STEP // NODES_PER_PANEL
+_ENTRIES_AT_ONCE = 8  # so that their slices stay in a CPU's cache, all the way round the boundary
+
+
+def skipped_in_batches(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Takes a first argument more: whether the result will be used. It carries no gradient."""
+
+    def batched(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        is_needed, *rest = jax.tree.map(
+            lambda x, has_axis: x if has_axis else jnp.broadcast_to(x, (size, *jnp.shape(x))),
+            list(arguments),
+            is_batched,
+        )
+        at_once = jax.vmap(function)
+        if size <= _ENTRIES_AT_ONCE:
+            result = at_once(*rest)
+        else:
+            result = jax.lax.platform_dependent(
+                *rest, cpu=lambda *x: _where_needed(at_once, is_needed, x), default=at_once
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    skipping = jax.custom_batching.custom_vmap(lambda _, *arguments: function(*arguments))
+    skipping.def_vmap(batched)
+    return skipping
+
+
+def _where_needed(function: Callable[..., Any], is_needed: jax.Array, arguments: Any) -> Any:
+    size = len(is_needed)
+    (order,) = jnp.nonzero(
+        is_needed, size=size + _ENTRIES_AT_ONCE, fill_value=jnp.argmax(is_needed)
+    )
+
+    def on(index: jax.Array) -> Any:
+        return function(*jax.tree.map(lambda x: x[index], arguments))
+
+    def fill(step: jax.Array, table: Any) -> Any:
+        index = jax.lax.dynamic_slice_in_dim(order, step * _ENTRIES_AT_ONCE, _ENTRIES_AT_ONCE)
+        return jax.tree.map(lambda x, y: x.at[index].set(y), table, on(index))
+
+    shapes = jax.eval_shape(on, order[:_ENTRIES_AT_ONCE])
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return jax.lax.fori_loop(0, -(-is_needed.sum() // _ENTRIES_AT_ONCE), fill, blank)
 
 
 def shared_in_batches(moments: MomentsAt) -> MomentsAt:

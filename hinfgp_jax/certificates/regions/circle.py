@@ -23,13 +23,15 @@ _WINDOW = 23.0
 
 Scalar = Float[Array, ""]
 Pair = tuple[Array, Array]
+Matrix = tuple[Pair, Pair]
+"""Under `vmap`, entries that are arrays of their own lie side by side, as vector units need."""
 
 
 class Circle(NamedTuple):
     """The circle and the law in principal axes. Only the first five fields carry gradients."""
 
     radius: Scalar
-    offset: Float[Array, " 2"]
+    offset: Pair
     """Of the mean from the centre. The first coordinate is not negative."""
     major: Scalar
     shear: Scalar
@@ -46,13 +48,13 @@ class Circle(NamedTuple):
         first = x * (1 / self.major)
         return first, (y - self.shear * first) * (1 / self.minor)
 
-    def node(self, position: ArrayLike) -> tuple[Pair, Pair, Scalar]:
-        """A point relative to the mean, its outward normal, and the angle that a lap covers.
+    def node(self, position: ArrayLike) -> tuple[Pair, Pair]:
+        """A point relative to the mean, and its outward normal.
 
         As `position` goes from 0 to 1, the point laps the window on both halves.
         """
         (peak_cos, peak_sin), (low, high) = self.peak_normal, self.turns
-        side = jnp.where(jnp.less(position, 0.5), 1.0, -1.0)
+        side = 1 - 2 * jnp.floor(2 * position)
         turn = high - (high - low) * jnp.abs(2 * position - 1)
         # Steps from the peak keep their digits when the window is narrow.
         sine, versine = sine_versine(turn)
@@ -63,7 +65,11 @@ class Circle(NamedTuple):
         x = (side * self.radius * peak_cos - self.offset[0]) + side * self.radius * step_cos
         y = (self.radius * peak_sin - self.offset[1]) + self.radius * step_sin
         normal = side * (peak_cos + step_cos), peak_sin + step_sin
-        return (x, y), normal, 2 * (high - low)
+        return (x, y), normal
+
+    def lap_scale(self) -> Scalar:
+        """The length of a lap, times the density at the mean."""
+        return (self.turns[1] - self.turns[0]) * self.radius / (jnp.pi * self.major * self.minor)
 
     def log_probability(self, outside: ArrayLike) -> Scalar:
         """Of lying inside the circle, or outside it, summed in strips along the major axis."""
@@ -85,20 +91,20 @@ class Circle(NamedTuple):
         return jnp.where(outside, jnp.logaddexp(total, beyond), total)
 
 
-def principal_axes(covariance: Float[Array, "2 2"], offset: Float[Array, " 2"]) -> Array:
-    """The major and minor directions as rows, the first signed to point along `offset`."""
-    covariance, offset = jax.lax.stop_gradient((covariance, offset))
-    angle = jnp.arctan2(2 * covariance[0, 1], covariance[0, 0] - covariance[1, 1]) / 2
+def major_axis(covariance: Matrix, offset: Pair) -> Pair:
+    """Its direction, signed to point along `offset`."""
+    ((xx, xy), (_, yy)), (x, y) = jax.lax.stop_gradient((covariance, offset))
+    angle = jnp.arctan2(2 * xy, xx - yy) / 2
     cos, sin = jnp.cos(angle), jnp.sin(angle)
-    sign = jnp.where(cos * offset[0] + sin * offset[1] < 0, -1.0, 1.0)
-    return sign * jnp.array([[cos, sin], [-sin, cos]])
+    sign = jnp.where(cos * x + sin * y < 0, -1.0, 1.0)
+    return sign * cos, sign * sin
 
 
-def locate(radius: Scalar, offset: Array, major: Scalar, shear: Scalar, minor: Scalar) -> Circle:
+def locate(radius: Scalar, offset: Pair, major: Scalar, shear: Scalar, minor: Scalar) -> Circle:
     """Finds the peak and the window by bisection, which cannot fail however flat the ellipse."""
     law = radius, offset, major, shear, minor
     radius, offset, major, _, minor = jax.lax.stop_gradient(law)
-    (along, across), flatness = offset / radius, (minor / major) ** 2
+    along, across, flatness = offset[0] / radius, offset[1] / radius, (minor / major) ** 2
 
     def energy(t: Array) -> Array:
         """Minus the log density at the angle `2 * atan(t)`."""

@@ -5,7 +5,10 @@ zero or positive. Working with the coefficients, not a centre and a radius, lets
 """
 
 import abc
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import add, mul
 from typing import NamedTuple
 
 import equinox as eqx
@@ -36,7 +39,7 @@ from hinfgp_jax.certificates.regions.base import (
     log_pointwise,
     variance_with_slope,
 )
-from hinfgp_jax.certificates.regions.circle import Circle, locate, principal_axes
+from hinfgp_jax.certificates.regions.circle import Circle, Matrix, Pair, locate, major_axis
 from hinfgp_jax.certificates.result import LOG_ZERO
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import poles_of
@@ -93,11 +96,13 @@ class QuadricSlice(AbstractSlice):
     has_circle: Bool[Array, ""]
     line_margin: Scalar
     line_rate: Scalar
-    drift: Float[Array, " 4"]
+    circle_scale: Scalar
+    """Of the rate on the circle. This or `line_rate` is 0, since a flag would stop vectorising."""
+    drift: tuple[Scalar, ...]
     """The boundary's own inward speed, in terms of `(1, x, y, x**2 + y**2)`."""
-    regression: Float[Array, "2 2"]
+    regression: Matrix
     """The mean of the error's slope given its whitened value, signed so that outward is out."""
-    residual: Float[Array, "2 2"]
+    residual: Matrix
     """The covariance of the slope given the value."""
 
     def rate(self, position: ArrayLike) -> Scalar:
@@ -109,22 +114,20 @@ class QuadricSlice(AbstractSlice):
 
     def _speed(self, position: ArrayLike) -> Scalar:
         """The mean outward speed of a curve that is at this point of the circle."""
-        (x, y), (nx, ny), _ = self.circle.node(position)
+        (x, y), (nx, ny) = self.circle.node(position)
         (u, v), drift, gain = self.circle.whiten(x, y), self.drift, self.regression
         speed = drift[0] + drift[1] * x + drift[2] * y + drift[3] * (x**2 + y**2)
-        speed += nx * (gain[0, 0] * u + gain[0, 1] * v)
-        return speed + ny * (gain[1, 0] * u + gain[1, 1] * v)
+        speed += nx * (gain[0][0] * u + gain[0][1] * v)
+        return speed + ny * (gain[1][0] * u + gain[1][1] * v)
 
     def _rate(self, position: ArrayLike, least_scatter: Scalar | None) -> Scalar:
         circle, left, speed = self.circle, self.residual, self._speed(position)
-        (x, y), (nx, ny), lap = circle.node(position)
+        (x, y), (nx, ny) = circle.node(position)
         u, v = circle.whiten(x, y)
-        variance = nx**2 * left[0, 0] + 2 * nx * ny * left[0, 1] + ny**2 * left[1, 1]
+        variance = nx**2 * left[0][0] + 2 * nx * ny * left[0][1] + ny**2 * left[1][1]
         scatter = safe_sqrt(variance, TINY if least_scatter is None else TINY + least_scatter**2)
         density = jnp.exp(jnp.minimum(self.margin**2 - u**2 - v**2, 2.0) / 2)
-        scale = jnp.where(self.has_circle, lap * circle.radius / circle.major / circle.minor, 0)
-        on_circle = scale * (1 / (2 * jnp.pi)) * density * positive_part(speed, scatter)
-        return jnp.where(self.is_line, self.line_rate, on_circle)
+        return self.line_rate + self.circle_scale * density * positive_part(speed, scatter)
 
     def least_distance(self, defects: Float[Array, " 5"]) -> Scalar:
         size = jnp.sum(abs(self.tracked[0, :4]) + defects[:4]) + 1e-300
@@ -148,13 +151,11 @@ class QuadricSlice(AbstractSlice):
 
     @staticmethod
     def log_outside(marginal: Float[Array, " MARGINAL_SIZE"]) -> Scalar:
-        radius, _, _, major, shear, minor, distance, cos, sin, low, high, line_margin = marginal[
+        radius, x, y, major, shear, minor, distance, cos, sin, low, high, line_margin = marginal[
             :-4
         ]
         outside, has_circle, is_line, empty = marginal[-4:] > 0
-        circle = Circle(
-            radius, marginal[1:3], major, shear, minor, distance, (cos, sin), (low, high)
-        )
+        circle = Circle(radius, (x, y), major, shear, minor, distance, (cos, sin), (low, high))
         curved = jnp.where(has_circle, circle.log_probability(outside), LOG_ZERO)
         return jnp.where(empty, 0.0, jnp.where(is_line, log_below(-line_margin), curved))
 
@@ -266,47 +267,40 @@ def _recentred(quadric: Quadric, mean: Complex[Array, ""]) -> Float[Array, " 4"]
     return jnp.stack([quadric(mean), linear.real, linear.imag, quadric.quadratic])
 
 
-def _line(values: Array, covariance: Float[Array, "2 2"]) -> tuple[Scalar, Scalar]:
-    """Without its quadratic term: the margin, and the standard deviation of the quadric."""
-    variance = 4 * _form(values[1:3], covariance, values[1:3])
-    std = jnp.sqrt(variance + (MEAN_ROUNDING * values[0]) ** 2 + TINY)
-    return values[0] / std, std
-
-
 def _slice(law: QuadricLaw) -> QuadricSlice:
-    values, slopes, discriminant, covariance = (
-        law.values,
-        law.slopes,
-        law.discriminant,
-        law.covariance,
-    )
-    constant, linear, quadratic = values[0], values[1:3], values[3]
-    value_block, variance = covariance[:2, :2], variance_with_slope(covariance)
+    (constant, *linear, quadratic), (rise, *turning, bending) = law.values, law.slopes
+    covariance, discriminant = [list(row) for row in law.covariance], law.discriminant
+    variance = variance_with_slope(law.covariance)
 
     # A line: Rice's formula for the quadric itself, which is then Gaussian.
-    line_margin, std = _line(values, value_block)
-    is_line = abs(quadratic) * variance[0] <= _STRAIGHT * std
-    level, trend = jnp.pad(2 * linear, (0, 2)), 2 * jnp.concatenate([slopes[1:3], linear])
+    level, trend = [2 * x for x in linear], [2 * x for x in (*turning, *linear)]
+    std = jnp.sqrt(_form(level, covariance, level) + (MEAN_ROUNDING * constant) ** 2 + TINY)
+    line_margin, is_line = constant / std, abs(quadratic) * variance[0] <= _STRAIGHT * std
     coupling = _form(level, covariance, trend) / std
-    speed = coupling * line_margin - slopes[0]
+    speed = coupling * line_margin - rise
     scatter = safe_sqrt(_form(trend, covariance, trend) - coupling**2)
 
     # A circle. Where it is a line, a stand-in keeps the unused values and gradients finite.
     curvature = jnp.where(is_line, std / variance[0], quadratic)
     gradient = safe_sqrt(jnp.where(is_line, (std / jnp.sqrt(variance[0])) ** 2, discriminant))
-    radius, offset = gradient / abs(curvature), linear / curvature
-    axes = principal_axes(value_block, offset)
+    radius, offset = gradient / abs(curvature), (linear[0] / curvature, linear[1] / curvature)
+    cos, sin = major_axis(_block(covariance, 0, 0), offset)
+    axes = (cos, sin), (-sin, cos)
     block, cross, slope_block = (
-        _product(_product(axes, part), axes.T)
-        for part in (value_block, covariance[2:, :2], covariance[2:, 2:])
+        [[_form(left, _block(covariance, *corner), right) for right in axes] for left in axes]
+        for corner in ((0, 0), (2, 0), (2, 2))
     )
-    floor = jax.lax.stop_gradient((MEAN_ROUNDING * (radius + abs(offset).sum())) ** 2)
-    major = jnp.sqrt(block[0, 0] + floor)
-    shear = block[1, 0] / major
-    minor = safe_sqrt(block[1, 1] - shear**2 + floor, floor + TINY)
-    circle = locate(radius, _turn(axes, offset), major, shear, minor)
-    regression = jnp.stack(circle.whiten(cross[:, 0], cross[:, 1]), axis=1)
-    drift = jnp.concatenate([slopes[:1], 2 * _turn(axes, slopes[1:3]), slopes[3:]])
+    floor = jax.lax.stop_gradient((MEAN_ROUNDING * (radius + abs(offset[0]) + abs(offset[1]))) ** 2)
+    major = jnp.sqrt(block[0][0] + floor)
+    shear = block[1][0] / major
+    minor = safe_sqrt(block[1][1] - shear**2 + floor, floor + TINY)
+    circle = locate(radius, _turned(axes, offset), major, shear, minor)
+    regression = [circle.whiten(*row) for row in cross]
+    residual = [
+        tuple(entry - _dot(left, right) for entry, right in zip(row, regression, strict=True))
+        for row, left in zip(slope_block, regression, strict=True)
+    ]
+    drift = rise, *(2 * x for x in _turned(axes, turning)), bending
 
     # Once a forbidden disk has shrunk to nothing, the margin climbs steeply but does not jump.
     vanished = jnp.maximum(-discriminant, 0) / (curvature * major) ** 2
@@ -326,28 +320,36 @@ def _slice(law: QuadricLaw) -> QuadricSlice:
     return QuadricSlice(
         margin=margin,
         noise=jax.lax.stop_gradient(noise),
-        tracked=jnp.column_stack([jnp.stack([values, slopes]) / law.scale, variance]),
+        tracked=jnp.column_stack([jnp.stack([law.values, law.slopes]) / law.scale, variance]),
         # A disk too small to represent counts as empty, rather than being rounded up.
         empty=(discriminant <= TINY) & jnp.where(is_line, constant < 0, quadratic < 0),
         circle=circle,
         is_line=is_line,
         has_circle=discriminant > 0,
         line_margin=line_margin,
-        line_rate=density * positive_part(speed, scatter),
-        drift=-drift / (2 * gradient),
-        regression=-jnp.sign(curvature) * regression,
-        residual=slope_block - _product(regression, regression.T),
+        line_rate=jnp.where(is_line, density * positive_part(speed, scatter), 0),
+        circle_scale=jnp.where(~is_line & (discriminant > 0), circle.lap_scale(), 0),
+        drift=tuple(-x / (2 * gradient) for x in drift),
+        regression=jax.tree.map(lambda x: -jnp.sign(curvature) * x, tuple(regression)),
+        residual=(residual[0], residual[1]),  # type: ignore[arg-type]
     )
 
 
-# Products of tiny matrices, written so that XLA fuses them rather than calling a library.
-def _product(left: Array, right: Array) -> Array:
-    return sum(left[:, i, None] * right[None, i] for i in range(len(right)))  # type: ignore[return-value]
+def _block(matrix: Sequence[Sequence[Array]], row: int, column: int) -> Matrix:
+    first, second = matrix[row : row + 2]
+    return (first[column], first[column + 1]), (second[column], second[column + 1])
 
 
-def _turn(matrix: Array, vector: Array) -> Array:
-    return _product(matrix, vector[:, None])[:, 0]
+def _dot(left: Sequence[Array], right: Sequence[Array]) -> Scalar:
+    """The shorter is taken to end in zeros."""
+    return reduce(add, map(mul, left, right))
 
 
-def _form(left: Array, matrix: Array, right: Array) -> Scalar:
-    return _turn(left[None], _turn(matrix, right))[0]
+def _turned(axes: Matrix, vector: Sequence[Array]) -> Pair:
+    return _dot(axes[0], vector), _dot(axes[1], vector)
+
+
+def _form(
+    left: Sequence[Array], matrix: Sequence[Sequence[Array]], right: Sequence[Array]
+) -> Scalar:
+    return _dot(left, [_dot(row, right) for row in matrix[: len(left)]])

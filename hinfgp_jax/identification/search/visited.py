@@ -22,8 +22,11 @@ class VisitedModels:
 
     _best: dict[tuple, tuple[float, list[ModalGaussian]]] = field(default_factory=dict)
 
+    seen: list = field(default_factory=list)
+
     def note(self, fit: Fit) -> None:
         model = fit.model
+        self.seen.append((fit.score, fit.lines, model))
         kind = (len(fit.lines), len(model.poles), *np.round(model.delays, 2), fit.score // 1.5)
         if fit.score > self._best.get(kind, (-np.inf,))[0]:
             certain = np.zeros((0, 0))
