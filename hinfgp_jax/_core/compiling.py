@@ -101,6 +101,13 @@ def stop_gradient(tree: Any) -> Any:
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
+def log_sum(values: Any) -> Any:
+    """`logsumexp`, for NumPy's arrays too."""
+    xp = array_module()
+    largest = stop_gradient(xp.max(values))
+    return largest + xp.log(xp.sum(xp.exp(values - largest)))
+
+
 def updated(array: Any, index: Any, values: Any) -> Any:
     """`array.at[index].set(values)`, for NumPy's arrays too."""
     if not on_host():

@@ -5,6 +5,7 @@ are reached by importance sampling, from a mixture of normals centred on the lik
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -26,7 +27,7 @@ from hinfgp_jax.certificates.regions.constraints import (
 )
 from hinfgp_jax.certificates.regions.quadric import QuadricRegion
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import mean_at, poles_of
+from hinfgp_jax.process.interface import components_of, mean_at, poles_of
 from hinfgp_jax.process.moments import spread
 from hinfgp_jax.process.sampling import real_factor
 from hinfgp_jax.systems.grids import with_poles
@@ -89,7 +90,7 @@ def estimate_probability(
         key: A JAX random key.
         gp: A prior or a posterior.
         limit: A gain, or a multiplier.
-        count: How many draws.
+        count: How many draws, from each component of a mixture.
         method: `"plain"` counts ordinary draws. `"importance"` reaches rare events too.
         band: `(low, high)` in rad/s, to look at those frequencies only.
 
@@ -104,7 +105,19 @@ def estimate_probability(
     is_gain = not isinstance(limit, eqx.Module) and not callable(limit) and np.ndim(limit) == 0  # type: ignore[arg-type]
     constraint = GainLimit(checked_positive("limit", limit)) if is_gain else limit
     region = band_region(gp, as_constraint(gp, constraint), band)
+    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
+    weights, components = components_of(gp)
+    estimates = [
+        _estimate(rng, replace(region, gp=x), count, method == "importance") for x in components
+    ]
+    probabilities, errors, failures = np.transpose(estimates)
+    error = np.hypot.reduce(np.asarray(weights) * errors)
+    return Estimate(float(np.asarray(weights) @ probabilities), float(error), int(failures.sum()))
 
+
+def _estimate(
+    rng: np.random.Generator, region: QuadricRegion, count: int, importance: bool
+) -> Estimate:
     def pointwise(angles: Angles) -> Pointwise:
         chunks = np.resize(angles, (-(-len(angles) // 512), 512))
         parts = zip(*(_pointwise(region, chunk) for chunk in chunks), strict=True)
@@ -112,8 +125,7 @@ def estimate_probability(
 
     angles = risky_grid(pointwise, np.asarray(_poles(region)), *np.asarray(region.edges()))
     factor = np.asarray(_factor(region, angles))
-    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
-    return sample_failures(rng, pointwise(angles), factor, count, method == "importance")
+    return sample_failures(rng, pointwise(angles), factor, count, importance)
 
 
 @jit

@@ -131,6 +131,8 @@ class Certificate(eqx.Module):
         critical_frequency: Where the boundary is fewest standard deviations away, in rad/s.
         extrapolated: Whether that lies outside the measured band, so that the prior decides.
         status: The value of a `Status`.
+        ambiguous: Whether most of the bound comes from the less likely readings of the data that
+            a mixture keeps. Measuring near `critical_frequency` would then lower it.
     """
 
     probability: Float[Array, "*batch"]
@@ -141,6 +143,7 @@ class Certificate(eqx.Module):
     critical_frequency: Float[Array, "*batch"]
     extrapolated: Bool[Array, "*batch"]
     status: Int[Array, "*batch"]
+    ambiguous: Bool[Array, "*batch"] = eqx.field(default=np.False_)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -175,6 +178,8 @@ class Bound(NamedTuple):
     """The least signed distance from the mean to the boundary, in standard deviations."""
     critical_angle: Float[Array, ""]
     status: Int[Array, ""]
+    tail_share: Float[Array, ""] = 0.0  # type: ignore[assignment]
+    """The part of the claim that comes from a mixture's components after the first."""
 
     @property
     def log_total(self) -> Float[Array, ""]:
@@ -189,7 +194,7 @@ class Bound(NamedTuple):
     def refused(cls, status: Any) -> "Bound":
         """With nothing computed."""
         zero = array_module().zeros(())
-        return cls(zero, zero + LOG_ZERO, zero, zero, zero, zero, status)
+        return cls(zero, zero + LOG_ZERO, zero, zero, zero, zero, status, zero)
 
     def refused_if(self, condition: ArrayLike, status: Status) -> "Bound":
         """Overrides any earlier status, so apply the most telling reason last."""
@@ -230,5 +235,6 @@ class Bound(NamedTuple):
             critical_frequency=omega,
             extrapolated=(omega < low) | (omega > high),
             status=self.status,
+            ambiguous=ok & (xp.asarray(self.tail_share) > 0.5),
         )
         return as_result(certificate)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hinfgp_jax._core.compiling import array_module, as_result, bind, driver, stop_gradient
+from hinfgp_jax.certificates.mixtures import Components
 from hinfgp_jax.certificates.quadrature.integrator import Accuracy, integrate, with_retry
 from hinfgp_jax.certificates.quadrature.levels import LEAST_GUESS, least_level
 from hinfgp_jax.certificates.regions.base import Scalar
@@ -24,7 +25,7 @@ from hinfgp_jax.loops.peaks import PeakLimit, Transfer
 from hinfgp_jax.loops.slow_poles import worst_peak
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import mean_at, replaced
-from hinfgp_jax.process.moments import NODES_PER_STEP, Angles, Moments, moments_of, remembering
+from hinfgp_jax.process.moments import NODES_PER_STEP, Angles, Moments, Remembered
 from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 from hinfgp_jax.systems.timebase import on_circle
@@ -45,33 +46,53 @@ class Limit(NamedTuple):
         return cls(transfer, peak, region.first_angle, region.last_angle)
 
 
-class LoopBounds:
-    """What all the claims about one loop share. Make and use it within one driver."""
+class _Gaussian(NamedTuple):
+    """What all the claims about one loop share, for one component of its plant."""
 
-    def __init__(self, loop: Loop, accuracy: Accuracy) -> None:
-        self.loop, self.accuracy = standard_form(loop), accuracy
-        self.nominal: Nominal = nominal_stability(self.loop)
-        self.moments = remembering(moments_of(self.loop.gp))
-        ray = RayRegion.around(self.loop.gp, _ErrorGain(self.loop), self.nominal.poles)
-        self._ray = integrate(ray, accuracy, self.moments)
+    loop: Loop
+    law: Remembered
+    nominal: Nominal
+    ray: Bound
 
-    def unstable(self) -> Bound:
-        return _judged(self.loop, self.nominal, self._ray)
-
-    def beyond(self, limit: Limit) -> Bound:
-        """Of instability, or of passing the limit."""
-        region = self.region(limit)
-        return _judged(self.loop, self.nominal, self.in_band(region), region)
+    @classmethod
+    def of(cls, loop: Loop, gp: GP, accuracy: Accuracy) -> "_Gaussian":
+        law = Remembered.of(gp)
+        loop = standard_form(_around(loop, law.gp))
+        nominal = nominal_stability(loop)
+        ray = RayRegion.around(loop.gp, _ErrorGain(loop), nominal.poles)
+        return cls(loop, law, nominal, integrate(ray, accuracy, law.moments))
 
     def region(self, limit: Limit) -> QuadricRegion:
         transfer, peak, first, last = standard_form(limit)
         constraint = PeakLimit(self.loop, transfer, peak, self.nominal.poles)
         return QuadricRegion(self.loop.gp, constraint, first, last)
 
-    def in_band(self, region: QuadricRegion) -> Bound:
-        """A curve can go round a forbidden disk without entering it, and is then unstable."""
-        ray = self._ray
-        return integrate(region, self.accuracy, self.moments, ray.log_total).union(ray)
+
+class LoopBounds:
+    """All the claims about one loop. Make and use it within one driver."""
+
+    def __init__(self, loop: Loop, accuracy: Accuracy) -> None:
+        self.accuracy = accuracy
+        self.components = Components.of(loop.gp).map(lambda gp: _Gaussian.of(loop, gp, accuracy))
+
+    def unstable(self) -> Bound:
+        return self.components.bound(lambda one, _: _judged(one.loop, one.nominal, one.ray))
+
+    def beyond(self, limit: Limit, granted: Scalar | float = 0.0) -> Bound:
+        """Of instability, or of passing the limit. Below the band, a peak of `granted` passes too."""
+
+        def bound_on(one: _Gaussian, log_beside: Scalar) -> Bound:
+            region, ray = one.region(limit), one.ray
+            log_beside = array_module().maximum(log_beside, ray.log_total)
+            # A curve can go round a forbidden disk without entering it, and is then unstable.
+            bound = integrate(region, self.accuracy, one.law.moments, log_beside).union(ray)
+            return _judged(one.loop, one.nominal, bound, region, granted)
+
+        return self.components.bound(bound_on)
+
+
+def _around(loop: Loop, gp: GP) -> Loop:
+    return eqx.tree_at(lambda x: x.plant.gp, loop, gp)
 
 
 def certify_loop(loop: Loop, accuracy: Accuracy, limit: Limit | None = None) -> Certificate:
@@ -88,37 +109,46 @@ def _certify(loop: Loop, limit: Limit | None, accuracy: Accuracy) -> tuple[Certi
 
 @driver
 def certify_small_gain(loop: Loop, accuracy: Accuracy) -> tuple[Certificate, Array]:
-    gp, loop = loop.gp, standard_form(loop)
-    nominal = nominal_stability(loop)
-    kernel = Filtered(loop.gp.kernel, _MeanErrorGain(_ErrorGain(loop), nominal.poles))
-    region = QuadricRegion(replaced(loop.gp, kernel=kernel, mean=None), GainLimit(np.ones(())))
-    bound = _judged(loop, nominal, integrate(region, accuracy))
-    return bound.certificate(gp), bound.status
+    def bound_on(gp: GP, log_beside: Scalar) -> Bound:
+        own = standard_form(_around(loop, gp))
+        nominal = nominal_stability(own)
+        kernel = Filtered(own.gp.kernel, _MeanErrorGain(_ErrorGain(own), nominal.poles))
+        region = QuadricRegion(replaced(own.gp, kernel=kernel, mean=None), GainLimit(np.ones(())))
+        return _judged(own, nominal, integrate(region, accuracy, None, log_beside))
+
+    bound = Components.of(loop.gp).bound(bound_on)
+    return bound.certificate(loop.gp), bound.status
 
 
 @driver
 def least_peak(loop: Loop, limit: Limit, risk: Scalar, accuracy: Accuracy) -> tuple[Scalar, Array]:
     xp, bounds = array_module(), LoopBounds(loop, accuracy)
-    unstable, region = bounds.unstable(), bounds.region(limit)
+    unstable, first = bounds.unstable(), bounds.components.first
     # If instability alone is too likely, no level can help, and this status ends the search.
     hopeless = (unstable.status != Status.OK.value) | (unstable.log_claim >= xp.log(risk))
 
+    region = first.region(limit)
+    below_band = _below_band(first.loop, first.nominal, region)
+
     def bound_at(peak: Scalar) -> Bound:
-        bound = bounds.in_band(bounds.region(limit._replace(peak=peak)))
+        bound = bounds.beyond(limit._replace(peak=peak), below_band)
         return bound.refused_if(hopeless, Status.NOMINALLY_UNSTABLE)
 
     angles = xp.linspace(*region.edges(), NODES_PER_STEP)
-    typical = stop_gradient(bind(_typical_peak, region.constraint)(angles, bounds.moments(angles)))
-    peak, status = least_level(bound_at, risk, 1.2 * typical + LEAST_GUESS)
-    below_band = _below_band(bounds.loop, bounds.nominal, region)
+    typical = bind(_typical_peak, region.constraint)(angles, first.law.moments(angles))
+    peak, status = least_level(bound_at, risk, 1.2 * stop_gradient(typical) + LEAST_GUESS)
     return as_result(xp.maximum(peak, below_band)), xp.where(hopeless, unstable.status, status)
 
 
 def _judged(
-    loop: Loop, nominal: Nominal, bound: Bound, region: QuadricRegion | None = None
+    loop: Loop,
+    nominal: Nominal,
+    bound: Bound,
+    region: QuadricRegion | None = None,
+    granted: Scalar | float = 0.0,
 ) -> Bound:
     """`bound`, refused unless the mean loop is stable and holds below the measured band."""
-    peak = 1.0 if region is None else array_module().asarray(_limit_of(region).peak)
+    peak = 1.0 if region is None else array_module().maximum(_limit_of(region).peak, granted)
     too_little_gain = _below_band(loop, nominal, region) > peak
     return nominal.judge(bound.refused_if(too_little_gain, Status.LOW_GAIN_BELOW_BAND))
 

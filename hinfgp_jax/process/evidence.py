@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -9,8 +10,9 @@ from hinfgp_jax._core.compiling import jit
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.data.experiments import Data, as_experiments
 from hinfgp_jax.process.conditioning import condition
-from hinfgp_jax.process.interface import AbstractProcess, Process, is_real, replaced
+from hinfgp_jax.process.interface import AbstractProcess, Process, components_of, is_real, replaced
 from hinfgp_jax.process.likelihood import log_likelihood, with_learned_noise
+from hinfgp_jax.process.mixture import mixed
 from hinfgp_jax.process.observations import Observations, from_record, from_sweep
 from hinfgp_jax.process.posterior import original_mean
 from hinfgp_jax.process.strict import condition_strictly
@@ -40,8 +42,29 @@ def checked_experiments(gp: AbstractProcess, data: Any, estimator: str) -> tuple
     return experiments
 
 
-@jit
 def posterior(gp: Process, experiments: tuple[Data, ...], strictly: bool) -> Process:
+    if gp.mixture is None:
+        return _posterior(gp, experiments, strictly)
+    components = [_posterior(x, experiments, strictly) for x in components_of(gp)[1]]
+    return mixed(_log_joint(gp, experiments, strictly), components)
+
+
+def log_evidence(gp: Process, experiments: tuple[Data, ...], strictly: bool) -> Float[Array, ""]:
+    if gp.mixture is None:
+        return _log_evidence(gp, experiments, strictly)
+    return jax.nn.logsumexp(_log_joint(gp, experiments, strictly))
+
+
+def _log_joint(gp: Process, experiments: tuple[Data, ...], strictly: bool) -> Array:
+    """Of each component of a mixture, and the data."""
+    weights, components = components_of(gp)
+    return jnp.log(weights) + jnp.stack(
+        [_log_evidence(x, experiments, strictly) for x in components]
+    )
+
+
+@jit
+def _posterior(gp: Process, experiments: tuple[Data, ...], strictly: bool) -> Process:
     for data in experiments:
         observations = with_learned_noise(gp.kernel, observe(gp, data), strictly)
         update = condition_strictly if strictly else condition
@@ -51,12 +74,12 @@ def posterior(gp: Process, experiments: tuple[Data, ...], strictly: bool) -> Pro
 
 
 @jit
-def log_evidence(gp: Process, experiments: tuple[Data, ...], strictly: bool) -> Float[Array, ""]:
+def _log_evidence(gp: Process, experiments: tuple[Data, ...], strictly: bool) -> Float[Array, ""]:
     first, rest = experiments[0], experiments[1:]
     observations = with_learned_noise(gp.kernel, observe(gp, first), strictly)
     value = log_likelihood(gp.kernel, observations, strictly)
     if rest:
-        value += log_evidence(posterior(gp, (first,), strictly), rest, strictly)
+        value += _log_evidence(_posterior(gp, (first,), strictly), rest, strictly)
     return value
 
 

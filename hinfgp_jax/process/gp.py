@@ -26,12 +26,15 @@ from hinfgp_jax.process.caveats import Doubt, checked_doubts
 from hinfgp_jax.process.confidence import ConfidenceRegion, exact_ellipse, markov_disk
 from hinfgp_jax.process.interface import (
     AbstractProcess,
+    components_of,
     is_real,
+    matching_gaussian,
     mean_at,
     on_axis,
     replaced,
     variance_at,
 )
+from hinfgp_jax.process.mixture import centered, each_gaussian
 from hinfgp_jax.process.posterior import PosteriorMean, Reweighted
 from hinfgp_jax.process.sampling import real_factor
 from hinfgp_jax.systems.base import Parallel, Point, Series
@@ -62,6 +65,9 @@ class GP(AbstractProcess):
 
     Attributes:
         band: The lowest and highest measured frequency, or `None` for a prior.
+
+    A posterior may be a mixture of Gaussians, where the data leave rival readings open. Draws and
+    certificates then follow the mixture, and `response` and `variance` are its moments.
 
     Example:
         >>> import hinfgp_jax as hgp
@@ -234,7 +240,8 @@ class GP(AbstractProcess):
     ) -> ConfidenceRegion:
         """At each frequency alone, a region that holds `f` with probability `level`.
 
-        `"ellipse"` is exact. `"markov"` is the wider disk from Markov's inequality.
+        `"ellipse"` is exact for a Gaussian, and for a mixture is that of its covariance.
+        `"markov"` is the wider disk from Markov's inequality, which holds for both.
 
         Args:
             omega: Frequencies in rad/s.
@@ -332,16 +339,24 @@ class GP(AbstractProcess):
         Returns:
             The same process with a mean of zero.
         """
-        return replaced(self, mean=None)
+        return centered(self)
 
     def __mul__(self, other: Any) -> "GP":
         system = stable_system(other, self.dt, self.omega_ref, "a GP's factor")
-        mean = None if self.mean is None else Series(system, self.mean)
-        return replaced(self, kernel=Filtered(self.kernel, system), mean=mean)
+
+        def filtered(gp: GP) -> GP:
+            mean = None if gp.mean is None else Series(system, gp.mean)
+            return replaced(gp, kernel=Filtered(gp.kernel, system), mean=mean)
+
+        return each_gaussian(filtered, self)
 
     def __add__(self, other: Any) -> "GP":
         system = stable_system(other, self.dt, self.omega_ref, "a system added to a GP")
-        return replaced(self, mean=system if self.mean is None else Parallel(self.mean, system))
+
+        def shifted(gp: GP) -> GP:
+            return replaced(gp, mean=system if gp.mean is None else Parallel(gp.mean, system))
+
+        return each_gaussian(shifted, self)
 
     __rmul__ = __mul__
     __radd__ = __add__
@@ -361,7 +376,8 @@ class GP(AbstractProcess):
             return f"GP({self.kernel!r}, {mean}, {describe_dt(self.dt)})"
         known = eqx.is_array(self.band) and not is_traced(self.band) and self.band.ndim == 1
         band = " from {:.4g} to {:.4g} rad/s".format(*self.band) if known else ""
-        return f"GP(posterior, {mean}, measured{band}, {describe_dt(self.dt)})"
+        kind = "posterior" if self.mixture is None else f"mixture of {len(self.mixture.components)}"
+        return f"GP({kind}, {mean}, measured{band}, {describe_dt(self.dt)})"
 
     def _in_domain(self, point: Any) -> Complex[Array, "*shape"]:
         if self.dt:
@@ -372,8 +388,14 @@ class GP(AbstractProcess):
         return bilinear(s, self.omega_ref)
 
 
-@jit
 def _map_points(
+    quantity: Callable[[GP, Point], Array], gp: GP, z: Complex[Array, "*shape"]
+) -> Array:
+    return _at_points(quantity, matching_gaussian(gp), z)
+
+
+@jit
+def _at_points(
     quantity: Callable[[GP, Point], Array], gp: GP, z: Complex[Array, "*shape"]
 ) -> Array:
     function = partial(quantity, gp)
@@ -382,8 +404,21 @@ def _map_points(
     return jax.lax.map(function, z.ravel(), batch_size=_CHUNK).reshape(z.shape)
 
 
-@jit
 def _sample(
+    gp: GP, key: PRNGKeyArray, z: Complex[Array, "*shape"], count: int
+) -> Complex[Array, "count *shape"]:
+    weights, (first, *others) = components_of(gp)
+    draws = _sample_gaussian(first, key, z, count)
+    if others:
+        picks = jax.random.choice(jax.random.fold_in(key, 1), len(weights), (count,), p=weights)
+        picks = picks.reshape((count,) + (1,) * z.ndim)
+        for index, other in enumerate(others, start=1):
+            draws = jnp.where(picks == index, _sample_gaussian(other, key, z, count), draws)
+    return draws
+
+
+@jit
+def _sample_gaussian(
     gp: GP, key: PRNGKeyArray, z: Complex[Array, "*shape"], count: int
 ) -> Complex[Array, "count *shape"]:
     factor = real_factor(gp.kernel, z.ravel(), is_real(gp))

@@ -51,6 +51,11 @@ def components_of(gp: Process) -> tuple[Float[Array, " components"], tuple[Proce
     return gp.mixture.weights, tuple(replaced(x, **shared) for x in gp.mixture.components)
 
 
+def matching_gaussian(gp: Process) -> Process:
+    """With the mean and the covariance of `gp`. It has a mixture's tails no longer."""
+    return gp if gp.mixture is None else replaced(gp, mixture=None)
+
+
 def mean_at(gp: AbstractProcess, z: Point) -> Point:
     return jnp.zeros_like(z) if gp.mean is None else gp.mean(z)
 
@@ -78,6 +83,8 @@ def is_real(gp: AbstractProcess) -> bool:
 
 def replaced(gp: Process, **changes: Any) -> Process:
     """A copy with other fields, which are not checked."""
+    is_stale = getattr(gp, "mixture", None) is not None and "mixture" not in changes
+    assert not (is_stale and {"kernel", "mean"} & set(changes)), "use mixture.each_gaussian"
     copy = object.__new__(type(gp))
     for field in dataclasses.fields(gp):
         object.__setattr__(copy, field.name, changes.get(field.name, getattr(gp, field.name)))

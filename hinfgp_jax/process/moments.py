@@ -19,10 +19,11 @@ from hinfgp_jax.kernels.interface import (
     rounding,
 )
 from hinfgp_jax.process.interface import AbstractProcess
-from hinfgp_jax.process.standard import FiniteRank, finite_rank
+from hinfgp_jax.process.standard import FiniteRank, finite_rank, standard_form
 from hinfgp_jax.systems.base import AbstractSystem, Point
 from hinfgp_jax.systems.timebase import on_circle
 
+NODES_PER_PANEL = 16
 # What one step of the quadrature asks for, and one of the Nyquist count on the host.
 NODES_PER_STEP, _MEANS_PER_STEP = 64, 544
 
@@ -73,16 +74,38 @@ def means_of(gp: AbstractProcess) -> Callable[[Angles], Complex[Array, "angles 2
     return _in_batches(bind(_means, gp.mean), _MEANS_PER_STEP)
 
 
-def remembering(moments: MomentsAt) -> MomentsAt:
-    """On the host, for a search that integrates over the same panels again and again."""
-    if not on_host():
-        return moments
-    seen: dict[bytes, Moments] = {}
+class Remembered(NamedTuple):
+    """A Gaussian in standard form, for searches that integrate over the same panels repeatedly."""
+
+    gp: Any
+    recall: MomentsAt | None
+    """Only on the host."""
+
+    @classmethod
+    def of(cls, gp: AbstractProcess) -> "Remembered":
+        gp = standard_form(gp)
+        return cls(gp, _remembering(moments_of(gp)) if on_host() else None)
+
+    @property
+    def moments(self) -> MomentsAt:
+        return self.recall or moments_of(self.gp)
+
+
+def _remembering(moments: MomentsAt) -> MomentsAt:
+    """By the panel, since regions share most of their panels but group them differently."""
+    seen: dict[bytes, tuple[Moments, slice]] = {}
+    parts = [slice(x, x + NODES_PER_PANEL) for x in range(0, NODES_PER_STEP, NODES_PER_PANEL)]
 
     def recall(angles: Angles) -> Moments:
-        if (key := angles.tobytes()) not in seen:
-            seen[key] = moments(angles)
-        return seen[key]
+        if len(angles) != NODES_PER_STEP:
+            return moments(angles)
+        keys = [angles[part].tobytes() for part in parts]
+        if any(key not in seen for key in keys):
+            new = moments(angles)
+            seen.update((key, (new, part)) for key, part in zip(keys, parts, strict=True))
+            return new
+        panels = [[field[part] for field in batch] for batch, part in map(seen.__getitem__, keys)]
+        return Moments(*map(np.concatenate, zip(*panels, strict=True)))
 
     return recall
 

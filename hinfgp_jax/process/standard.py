@@ -36,7 +36,10 @@ class FiniteRank(NamedTuple):
 
 
 def standard_form(tree: T) -> T:
-    """`tree`, with each GP and system in it in that form. A traced program has no use for it."""
+    """`tree`, with each GP and system in it in that form. A traced program has no use for it.
+
+    A mixture keeps only its first two moments, so take its components first.
+    """
     if not on_host():
         return tree
     return jax.tree.map(_standard, tree, is_leaf=lambda x: isinstance(x, AbstractProcess | LTI))
@@ -50,7 +53,7 @@ def finite_rank(gp: AbstractProcess) -> FiniteRank | None:
     if mean is None:
         return FiniteRank(kernel.parent, np.zeros(len(kernel.factor)), kernel.factor)  # type: ignore[arg-type]
     if isinstance(mean, PosteriorMean) and mean.parent is None and mean.anchors is None:
-        same = _are_equal(mean.kernel, kernel.parent)
+        same = are_equal(mean.kernel, kernel.parent)
         return FiniteRank(kernel.parent, mean.weights, kernel.factor) if same else None
     return None
 
@@ -73,6 +76,7 @@ def _standard(node: Any) -> Any:
         band=None if node.band is None else np.asarray(node.band) * (node.dt or 1.0),
         dt=float(node.dt > 0),
         caveats=node.caveats or _no_caveats(),
+        mixture=None,
     )
 
 
@@ -106,7 +110,7 @@ def _room(count: int, least: int) -> int:
     return least * 2 ** ((max(count, 1) - 1) // least).bit_length() - count
 
 
-def _are_equal(first: Any, second: Any) -> bool:
+def are_equal(first: Any, second: Any) -> bool:
     structure: Any
     (own, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
     return structure == other_structure and all(

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hinfgp_jax._core.compiling import (
     array_module,
     bind,
+    log_sum,
     on_host,
     stop_gradient,
     updated,
@@ -95,6 +96,7 @@ def integrate(
     `moments` are those of the region's GP, if the caller has them. `log_beside` is a bound that
     this one will be added to, and whose size the errors are then judged against too.
     """
+    assert region.gp.mixture is None, "integrate over each of its Components"
     xp, still = array_module(), stop_gradient(region)
     moments = moments or moments_of(region.gp)
     laws = searched = region.laws(moments)
@@ -117,11 +119,12 @@ def integrate(
         log_crossings=attach_gradient(
             laws, search.log_crossings, search.panels, gradient=_log_crossings_gradient
         ),
-        log_error=_log_sum(search.panels.log_error),
+        log_error=log_sum(search.panels.log_error),
         log_pointwise=log_pointwise,
         margin=search.critical[0],
         critical_angle=search.critical[1],
         status=xp.array(Status.OK.value),
+        tail_share=xp.zeros(()),
     )
     log_total = stop_gradient(bound.log_total)
     log_claim = xp.logaddexp(log_total, bound.log_error)
@@ -217,8 +220,8 @@ def _search(
         return _Search(
             panels=panels,
             measured=state.measured + xp.where(seeding, _BATCH, _BATCH // 2),
-            log_crossings=_log_sum(panels.log_value),
-            log_gain=_log_sum(panels.log_gain),
+            log_crossings=log_sum(panels.log_value),
+            log_gain=log_sum(panels.log_gain),
             critical=xp.where(is_nearer, critical, state.critical),
             valid=valid,
             empty=state.empty | empty,
@@ -248,12 +251,6 @@ def _measure(
     critical = jnp.column_stack(nodes)[nearest]
     valid = ~jnp.isnan(jnp.sum(panels.log_value + panels.log_error) + jnp.sum(slices.margin))
     return panels, critical, valid, jnp.any(slices.empty)
-
-
-def _log_sum(values: Float[Array, " n"]) -> Scalar:
-    xp = array_module()
-    largest = xp.max(values)
-    return largest + xp.log(xp.sum(xp.exp(values - largest)))
 
 
 def _two_largest(values: Float[Array, " n"]) -> Int[Array, " 2"]:

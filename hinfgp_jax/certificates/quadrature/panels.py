@@ -18,9 +18,8 @@ from hinfgp_jax._core.arithmetic import EPS
 from hinfgp_jax.certificates.gaussian import safe_log
 from hinfgp_jax.certificates.regions.base import AbstractSlice, Scalar
 from hinfgp_jax.certificates.result import LOG_ZERO
-from hinfgp_jax.process.moments import Angles
+from hinfgp_jax.process.moments import NODES_PER_PANEL, Angles
 
-NODES_PER_PANEL = 16
 _LAP = 28
 """The nodes along the boundary in one shifted copy of the trapezoid rule."""
 _MAX_SHIFTS = 128

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from hinfgp_jax._core.compiling import stop_gradient
-from hinfgp_jax.certificates.quadrature.panels import NODES_PER_PANEL
-from hinfgp_jax.process.moments import NODES_PER_STEP, Angles, Moments, MomentsAt
+from hinfgp_jax.process.moments import NODES_PER_PANEL, NODES_PER_STEP, Angles, Moments, MomentsAt
 
 _PANELS_PER_STEP = NODES_PER_STEP // NODES_PER_PANEL
 _ENTRIES_AT_ONCE = 8  # so that their slices stay in a CPU's cache, all the way round the boundary
