@@ -1,7 +1,6 @@
 """From fitted channels to models, with their caveats, and to the result that reports on them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -82,13 +81,17 @@ def _models(
             Finding("The search stopped before it came to rest, so a better model may exist.")
         ]
     units = fit.lines.y_unit / fit.lines.u_units
-    gaussians = posterior.posteriors(fit, visited, inflation)
+    row = posterior.posteriors(fit, visited, inflation)
+    findings += residuals.open_places(fit, row)
     if loops and not is_matrix:
+        mixture = row[0].mixture
+        gaussians = mixture.gaussians
         if fit.lines.simulation is not None and not all(x.has_baseline for x in channel.records):
             # The step's size then rests on one noisy sample.
-            wider = np.column_stack([gaussians[0].factor, _ONE_SAMPLE * gaussians[0].mean])
-            gaussians[0] = replace(gaussians[0], factor=wider)
-        gaussians[0], surprise = loops[0].constrained(gaussians[0], units[0])
+            gaussians = [x.widened(_ONE_SAMPLE * x.mean[:, None]) for x in gaussians]
+        pairs = [loops[0].constrained(x, units[0]) for x in gaussians]
+        mixture, surprise = mixture._replace(gaussians=[x for x, _ in pairs]), pairs[0][1]
+        row = [row[0]._replace(mixture=mixture)]
         sentence = (
             "The loop does not follow its set point as the controller's integral action would "
             "make it. Check that controller and its sign: u = K (r - y)."
@@ -97,9 +100,10 @@ def _models(
     findings.sort(key=lambda finding: finding.doubt is None)
 
     models = []
-    for before, after, unit in zip(posterior.priors(fit), gaussians, units, strict=True):
+    posteriors = posterior.processes(row, units, dt)
+    for before, after, unit in zip(posterior.priors(fit), posteriors, units, strict=True):
         prior = before.process(unit, dt, measured=False)
-        gp = _with_caveats(after.process(unit, dt, measured=True), findings)
+        gp = _with_caveats(after, findings)
         if loops or len(factor.unstable):
             plant = factor.plant(gp) if not loops else gp if is_matrix else loops[0].plant(gp)
             models.append(_Models(prior, _with_caveats(gp, findings, "factor"), plant))

@@ -25,14 +25,19 @@ def section_gain(poles: AnyArray, continuous: bool) -> AnyArray:
 
 
 def pole_pairs(
-    z: AnyArray, poles: AnyArray, continuous: bool, doubled: AnyArray = False
+    z: AnyArray,
+    poles: AnyArray,
+    continuous: bool,
+    doubled: AnyArray = False,
+    pairwise: bool = False,
 ) -> AnyArray:
     """Two real systems for each pole and its conjugate, shaped `(poles, 2, *z.shape)`.
 
     Weights `(a, b)` give the pole the residue `a + jb`. A real pole's second system is zero.
+    If `pairwise`, each pole has its own `z`, and the shape is `(poles, 2)`.
     """
     xp = z.__array_namespace__()
-    shape = (-1,) + (1,) * z.ndim
+    shape = (-1,) + (1,) * (z.ndim - pairwise)
     poles = xp.reshape(poles, shape)
     numerator = section_gain(poles, continuous) * (z + continuous)
     upper, lower = reciprocal(z - poles), reciprocal(z - poles.conj())

@@ -1,7 +1,8 @@
-"""From the best structure to Gaussian processes that also carry the uncertainty about it.
+"""From the best structure to a mixture that also carries the uncertainty about it.
 
-The covariance matches that of a mixture over what the search fixed: the banks' scales, the poles,
-the noise level, modes that were nearly added, and other structures.
+The bulk is one Gaussian, whose covariance matches that of a mixture over what the search fixed:
+the banks' scales, the poles, the noise level, likely modes, and structures within its error bars.
+Beside it stand the structures beyond those, and tails for what is rare but large.
 """
 
 from dataclasses import replace
@@ -9,62 +10,121 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
+from scipy import linalg, special
 
-from hinfgp_jax.identification.averaging.structures import averaged, missing_poles
+from hinfgp_jax.identification.averaging import beyond, imperfections, peaks, tails
+from hinfgp_jax.identification.averaging.peaks import Peaks
+from hinfgp_jax.identification.averaging.structures import with_rivals, with_their_poles
+from hinfgp_jax.identification.model import background
 from hinfgp_jax.identification.model.fit import MODEST_DRIFT, Fit
 from hinfgp_jax.identification.model.gaussian import (
     ModalGaussian,
+    ModalMixture,
     column_factor,
+    fitted_gaussian,
     from_columns,
     own_columns,
 )
-from hinfgp_jax.identification.search.scan import Scan, scan, separation
+from hinfgp_jax.identification.model.linear import triangle
+from hinfgp_jax.identification.search.moves import is_large
+from hinfgp_jax.identification.search.scan import Scan, candidates, scan_poles, separation
 from hinfgp_jax.identification.search.visited import VisitedModels
+from hinfgp_jax.process.gp import GP
 
-_POLES_AT_A_TIME = 32  # shapes come in few sizes, so that certificates seldom recompile
+_POLES_AT_A_TIME = 48  # shapes come in few sizes, so that certificates seldom recompile
 _LEAST_SPARE_POLES = 16
-# Where a heavy-tailed error is replaced by a Gaussian one, they are matched at this probability.
-_TAIL = 1e-3
-_RISK = 0.1
+_MOST_RIVALS, _MOST_RIVALS_IF_LARGE = 6, 2
+_MOST_PLACES = 12
+_LIKELY = 0.01  # the least chance of a mode that the bulk allows for
+_STUDENT_TAIL = 1e-3  # where Student's law is matched by a normal one
+# Factors on the error, for the bulk and each tail, if the noise is not what the likelihood assumes.
+_MISSPECIFIED = np.array([1, 1.6, 1.6, 3, 3])
+_GAIN_SAFETY = 3.0  # a sandwich estimate is smallest in the very records that err most
+_TONE_IS_MODE = 1e-3
+
+
+class Posterior(NamedTuple):
+    """Of one input's response. The first `shared` columns of its factors are all the inputs'."""
+
+    mixture: ModalMixture
+    shared: int
+    open_frequencies: Float[np.ndarray, " places"]
+    """Where a peak as large as the response may hide, the likeliest first."""
+    open_chances: Float[np.ndarray, " places"]
 
 
 def priors(fit: Fit) -> list[ModalGaussian]:
     """One for each input, in the fit's units."""
     spare = np.zeros(_spare_poles(fit))
     return [
-        from_columns(fit, channel, np.zeros(0), np.diag(fit.scales)).with_poles(spare)
+        from_columns(fit, channel, np.zeros(0), np.diag(fit.scales)).with_poles(spare).compressed()
         for channel in range(len(fit.lines.u))
     ]
 
 
 def posteriors(
     fit: Fit, visited: VisitedModels, inflation: Float[np.ndarray, " n"]
-) -> list[ModalGaussian]:
+) -> list[Posterior]:
     """One for each input. `inflation` multiplies the noise, for the error bars alone."""
-    # A drift that the data do not demand may still be there.
-    drifts = np.maximum(fit.model.drift_scales, MODEST_DRIFT)
-    cautious = fit.changed(noise=fit.model.noise.scaled(inflation), drift_scales=drifts)
+    rivals = visited.rivals(fit, _MOST_RIVALS_IF_LARGE if is_large(fit) else _MOST_RIVALS)
+    outside, dependence, tones = beyond.factors(fit), 1.0, Peaks.joined([])
+    if imperfections.is_stationary_record(fit):
+        dependence = imperfections.dependence(fit)
+        fit, tones = _without_tones(fit)
+    full = _cautious(fit, inflation)
+    fit, cautious = (beyond.scaled(x, outside[0]) for x in (fit, full))
+    others = [(chance, _as_final(rival, fit)) for chance, rival in rivals]
     # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
-    hides = fit.lines.is_sweep
-    found = scan(cautious, finer=2 * hides)
-    spread = column_factor(cautious, cautious.joint.factor)
-    seen = column_factor(cautious, found.factor)
-    factor = np.hstack([spread, spread @ _sharp_peaks(cautious)])
+    found = scan_poles(cautious, *candidates(cautious, finer=2 * fit.lines.is_sweep), peaks.SIZES)
+    widening = _student_factor(fit) * dependence**0.25
+    is_suspect = dependence > 1 or inflation.max() > 1
+    scales = widening * (_MISSPECIFIED if is_suspect else np.ones(len(outside)))
+    distinct, which = np.unique(outside, axis=0, return_inverse=True)
+    spreads = [
+        column_factor(x, x.joint.factor)
+        for x in (
+            cautious if np.all(row == outside[0]) else beyond.scaled(full, row) for row in distinct
+        )
+    ]
 
     result = []
     for channel in range(len(fit.lines.u)):
-        gaussian = from_columns(fit, channel, fit.weights, factor)
-        others, spare = visited.weighted(fit, channel), _spare_poles(fit)
-        borrowed = missing_poles(gaussian, others, spare // 3)
-        possible = _possible_modes(found, channel, spare - len(borrowed), hides)
-        gaussian = _with_possible_modes(
-            gaussian, found, channel, possible, seen[own_columns(fit, channel)]
-        )
-        gaussian = gaussian.with_poles(np.pad(borrowed, (0, spare - len(possible) - len(borrowed))))
-        gaussian = replace(gaussian, factor=_student_factor(fit) * gaussian.factor)
-        result.append(averaged(gaussian, others, fit.lines.grid))
+        own, spare = own_columns(fit, channel), _spare_poles(fit)
+        bulk = from_columns(fit, channel, fit.weights, widening * spreads[which[0]])
+        shared, size = bulk.factor.shape[1], len(bulk.poles) + spare
+        if imperfections.is_stationary_record(fit):
+            bulk = bulk.widened(bulk.mean[:, None] * _gain_error(fit, channel, dependence))
+        bulk = _with_likely_modes(bulk, cautious, found, channel, spare // 4)
+        alternatives = [(chance, fitted_gaussian(x, channel)) for chance, x in others]
+        bulk = with_their_poles(bulk, alternatives, spare // 3)
+        mixture = with_rivals(bulk, alternatives, fit.lines.grid)
+        possible = [
+            peaks.unseen_modes(cautious, found, channel),
+            peaks.open_poles(cautious, channel),
+            peaks.stray_resonances(cautious, channel),
+            tones,
+        ]
+        room = min(size - len(bulk.poles), _MOST_PLACES)
+        places = tails.tails(fit, channel, mixture.gaussians[0], Peaks.joined(possible), room)
+        cores = [scale * spreads[k][own] for scale, k in zip(scales, which, strict=True)]
+        mixture = _with_tails(mixture, cores, places).padded(size)
+        order = np.argsort(-places.chances)
+        frequencies = fit.lines.axis.to_s(places.poles[order]).imag
+        result.append(Posterior(mixture, shared, frequencies, places.chances[order]))
     return result
+
+
+def processes(row: list[Posterior], units: Float[np.ndarray, " inputs"], dt: float) -> list[GP]:
+    """The inputs of one fit are Gaussians, and share the columns of their factors."""
+    if len(row) == 1:
+        return [row[0].mixture.process(units[0], dt)]
+    gaussians, shared = [x.mixture.matching_gaussian() for x in row], row[0].shared
+    own = linalg.block_diag(*(triangle(x.factor[:, shared:].T).T for x in gaussians))
+    joint = triangle(np.hstack([np.vstack([x.factor[:, :shared] for x in gaussians]), own]).T).T
+    return [
+        replace(x, factor=factor).process(unit, dt, measured=True)
+        for x, factor, unit in zip(gaussians, np.split(joint, len(row)), units, strict=True)
+    ]
 
 
 def _spare_poles(fit: Fit) -> int:
@@ -72,61 +132,91 @@ def _spare_poles(fit: Fit) -> int:
     return -(used + _LEAST_SPARE_POLES) % _POLES_AT_A_TIME + _LEAST_SPARE_POLES
 
 
-def _sharp_peaks(fit: Fit) -> Float[np.ndarray, "joint modes"]:
-    """A peak that falls between lines is log-normal like its width, and so has a long tail."""
-    s = fit.lines.axis.to_s(fit.model.poles)
-    widths = fit.joint.factor[len(fit.scales) + 1 : -1 : 2]
-    spreads = np.linalg.norm(widths, axis=1)
-    unseen = 1 / (1 + (2 * s.real / fit.lines.spacing(s.imag)) ** 2)
-    stretch = special.exprel(-special.ndtri(_TAIL) * spreads * unseen)
-    return widths.T / spreads * np.sqrt(stretch**2 - 1)
+def _cautious(fit: Fit, inflation: Float[np.ndarray, " n"]) -> Fit:
+    # A drift that the data do not demand may still be there.
+    drifts = np.maximum(fit.model.drift_scales, MODEST_DRIFT)
+    if inflation.max() == 1:
+        return fit.rescaled(drift_scales=drifts) if len(drifts) else fit
+    return fit.changed(noise=fit.model.noise.scaled(inflation), drift_scales=drifts)
 
 
-class _PossibleMode(NamedTuple):
-    candidate: int
-    chance: float  # of a mode there or nearby
-    weight: float  # of that mode in the covariance
+def _as_final(rival: Fit, best: Fit) -> Fit:
+    """With the room that the best structure's banks and unmeasured modes were given."""
+    taps = background.tap_scales(rival.model.banks, best.layout.group_taps).ravel()
+    model = replace(rival.model, tap_scales=np.maximum(taps, best.scales[: len(taps)]))
+    final = Fit(rival.lines, best.layout, model)
+    return _without_tones(final)[0] if imperfections.is_stationary_record(final) else final
 
 
-def _possible_modes(found: Scan, channel: int, count: int, hides: bool) -> list[_PossibleMode]:
-    """The candidates that matter most.
+def _without_tones(fit: Fit) -> tuple[Fit, Peaks]:
+    """A tone stays in the transient. That it is a resonance after all is left to the tails."""
+    is_tone, inputs = imperfections.tones(fit), len(fit.lines.u)
+    if not is_tone.any():
+        return fit, Peaks.joined([])
+    s, scales = fit.lines.axis.to_s(fit.model.poles[is_tone]), fit.model.mode_scales.copy()
+    heights = np.sqrt(2) * scales[:inputs, is_tone].max(axis=0)
+    scales[:inputs, is_tone] = 0
+    peaks = Peaks(np.full(len(s), _TONE_IS_MODE), s.imag, -s.real, heights)
+    return fit.rescaled(mode_scales=scales), peaks
 
-    A mode that `hides` is rare but large, and matching moments would understate it. It gets the
-    weight at which the Gaussian reaches its size as often as it occurs, if that is `_RISK`.
-    """
-    odds, sizes = np.exp(np.minimum(found.log_odds, 30)), found.novelty[channel]
-    stakes = odds * sizes
-    possible: list[_PossibleMode] = []
-    while len(possible) < count and stakes.max() > 0:
+
+def _gain_error(fit: Fit, channel: int, dependence: float) -> float:
+    excess = _GAIN_SAFETY * (dependence - 1) * imperfections.gain_deviation(fit, channel) ** 2
+    return float(np.sqrt(excess + (imperfections.input_noise_bias(fit, channel) / 2) ** 2))
+
+
+def _with_tails(
+    mixture: ModalMixture, cores: list[Float[np.ndarray, "own joint"]], places: tails.Tails
+) -> ModalMixture:
+    """Splits the first Gaussian. Each part has its own core in place of the leading columns."""
+    bulk, *rivals = (x.with_poles(places.poles, doubled=True) for x in mixture.gaussians)
+    count = 2 * len(places.poles)
+
+    def with_places(gaussian: ModalGaussian, deviations: np.ndarray) -> ModalGaussian:
+        rows = np.eye(len(bulk.mean), count, count - len(bulk.mean))
+        return gaussian.widened(rows * np.repeat(deviations, 2))
+
+    parts = ModalMixture([], [])
+    for index, (weight, core, own) in enumerate(
+        zip(tails.WEIGHTS, cores, places.deviations, strict=True)
+    ):
+        before = places.deviations[index - 1]
+        is_same = np.array_equal(own, before) and np.array_equal(core, cores[index - 1])
+        if index and is_same:
+            parts.weights[-1] += mixture.weights[0] * weight
+            continue
+        factor = bulk.factor.copy()
+        factor[: len(core), : core.shape[1]] = core
+        parts.weights.append(mixture.weights[0] * weight)
+        parts.gaussians.append(with_places(replace(bulk, factor=factor), own))
+    rivals = [with_places(rival, places.deviations[0]) for rival in rivals]
+    return ModalMixture(parts.weights + mixture.weights[1:], parts.gaussians + rivals)
+
+
+def _with_likely_modes(
+    gaussian: ModalGaussian, fit: Fit, found: Scan, channel: int, most: int
+) -> ModalGaussian:
+    """The candidates that matter most enter the mean and the covariance, by their chances."""
+    odds, sizes = peaks.odds_of_unseen(fit, found), found.novelty[channel]
+    stakes, chosen = odds * sizes, list[tuple[int, float]]()
+    while len(chosen) < most and stakes.max() > 0:
         best = int(np.argmax(stakes))
         near = separation(found.poles, found.poles[best]) < 0.8
         here = stakes[near].sum() / sizes[best]
-        chance = here / (1 + here)
-        weight = max(chance, hides * min(chance / _RISK, 1) / -np.log(_RISK))
-        possible.append(_PossibleMode(best, chance, weight))
+        chosen += [(best, here / (1 + here))] * bool(here > _LIKELY)
         stakes[near] = 0
-    return possible
-
-
-def _with_possible_modes(
-    gaussian: ModalGaussian,
-    found: Scan,
-    channel: int,
-    possible: list[_PossibleMode],
-    spread: Float[np.ndarray, "features joint"],
-) -> ModalGaussian:
-    gaussian = gaussian.with_poles(found.poles[[mode.candidate for mode in possible]])
-    mean, factors = gaussian.mean, [gaussian.factor]
-    for slot, (candidate, chance, weight) in enumerate(possible):
+    spread = column_factor(fit, found.factor)[own_columns(fit, channel)]
+    gaussian = gaussian.with_poles(found.poles[[candidate for candidate, _ in chosen]])
+    for slot, (candidate, chance) in enumerate(chosen):
         # The other weights make room for the candidate's.
         room = -spread @ found.overlap[channel, candidate].T
-        effect = np.vstack([room, np.eye(2 * len(possible), 2, -2 * slot)])
+        effect = np.vstack([room, np.eye(2 * len(chosen), 2, -2 * slot)])
         shift = chance * found.mean[channel, candidate]
-        covariance = weight * found.moment[channel, candidate] - np.outer(shift, shift)
+        covariance = chance * found.moment[channel, candidate] - np.outer(shift, shift)
         variances, axes = np.linalg.eigh(covariance)
-        mean = mean + effect @ shift
-        factors.append(effect @ axes * np.sqrt(np.maximum(variances, 0)))
-    return replace(gaussian, mean=mean, factor=np.hstack(factors))
+        gaussian = replace(gaussian, mean=gaussian.mean + effect @ shift)
+        gaussian = gaussian.widened(effect @ axes * np.sqrt(np.maximum(variances, 0)))
+    return gaussian
 
 
 def _student_factor(fit: Fit) -> float:
@@ -134,4 +224,4 @@ def _student_factor(fit: Fit) -> float:
     if not fit.model.noise.parameters:
         return 1.0
     freedom = max(fit.freedom / fit.model.noise.parameters, 3)
-    return float(special.stdtrit(freedom, _TAIL) / special.ndtri(_TAIL))
+    return float(special.stdtrit(freedom, _STUDENT_TAIL) / special.ndtri(_STUDENT_TAIL))

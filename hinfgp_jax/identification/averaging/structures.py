@@ -1,55 +1,89 @@
-"""The average over structures that the search met and that scored nearly as well as the best."""
+"""Structures that the search met and that scored nearly as well as the best, in its features."""
 
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from hinfgp_jax.identification.model.gaussian import ModalGaussian
+from hinfgp_jax.identification.model.gaussian import ModalGaussian, ModalMixture
 from hinfgp_jax.identification.model.linear import Regression
 from hinfgp_jax.identification.search.scan import separation
 
+Rivals = list[tuple[float, ModalGaussian]]
 
-def missing_poles(
-    gaussian: ModalGaussian, visited: list[tuple[float, ModalGaussian]], most: int
-) -> Complex[np.ndarray, " k"]:
-    """The other models' poles that are least like the Gaussian's, the likeliest first."""
-    poles = gaussian.poles
-    for _, alternative in visited:
-        for pole in alternative.poles:
-            if abs(pole) > 0.8 and np.all(separation(poles, pole) > 0.3):
-                poles = np.append(poles, pole)
-    return poles[len(gaussian.poles) :][:most]
+_BEYOND_ERROR_BARS = 3.0  # standard deviations, past which a rival is a component of its own
+_MOST_COMPONENTS = 3
+_LEAST_CHANCE = 2e-4
+_ANOTHER_POLE = 0.3  # a separation
+_BROAD_POLE = 0.8  # the banks can imitate one that is nearer to 0
+_FREE = 1e3  # standard deviations: the prior that keeps a projection's weights finite
 
 
-def averaged(
-    gaussian: ModalGaussian,
-    visited: list[tuple[float, ModalGaussian]],
-    measured: Float[np.ndarray, " n"],
-) -> ModalGaussian:
-    """Moves the mean to that of the mixture, and adds the spread of the means to the covariance."""
-    if not visited:
-        return gaussian
+def with_their_poles(gaussian: ModalGaussian, rivals: Rivals, most: int) -> ModalGaussian:
+    """With room for those that are least like its own, the likeliest rivals' first."""
+    new = np.zeros(0, complex)
+    for _, rival in rivals:
+        for pole in rival.poles[rival.doubled]:
+            is_sharp = abs(pole) > _BROAD_POLE or gaussian.axis.continuous
+            if is_sharp and np.all(
+                separation(np.append(gaussian.poles, new), pole) > _ANOTHER_POLE
+            ):
+                new = np.append(new, pole)
+    new = new[: most // 2]
+    return gaussian.with_poles(new).with_poles(new, doubled=True)
+
+
+def with_rivals(
+    gaussian: ModalGaussian, rivals: Rivals, measured: Float[np.ndarray, " n"]
+) -> ModalMixture:
+    """Those within its error bars only move and widen the Gaussian. The others stand beside it."""
+    if not rivals:
+        return ModalMixture([1.0], [gaussian])
     frequency = _resolving_grid(gaussian, measured)
     features = gaussian.features(frequency)
     # Each is rewritten in the Gaussian's features, to a small part of the error bars.
-    spread = np.linalg.norm(gaussian.factor.T @ features, axis=0)
+    spread = np.linalg.norm(_times(gaussian.factor, features), axis=0)
     design = (features / spread).view(float).T
-    scales = 1e3 / np.maximum(np.linalg.norm(design, axis=0), 1e-100)
-    gaps = np.array(
-        [alternative.mean @ alternative.features(frequency) for _, alternative in visited]
-    )
-    gaps = ((gaps - gaussian.mean @ features) / spread).view(float).T
-    root = scales[:, None] * Regression(design * scales, gaps[:, 0]).factor
-    offsets = root @ ((design @ root).T @ gaps)
+    scales = _FREE / np.maximum(np.linalg.norm(design, axis=0), 1e-100)
+    root = scales[:, None] * Regression(design * scales, design[:, 0]).factor
+    projection = root @ (design @ root).T
 
-    chances = np.array([chance for chance, _ in visited])
+    near, far = [], ModalMixture([], [])
+    for chance, rival in rivals:
+        own = rival.features(frequency) / spread
+        gap, errors = (
+            rival.mean @ own - gaussian.mean @ features / spread,
+            _times(rival.factor, own),
+        )
+        offset = projection @ gap.view(float)
+        reach = np.hypot(abs(gap), np.linalg.norm(errors, axis=0)).max()
+        has_room = len(far.weights) < _MOST_COMPONENTS and chance > _LEAST_CHANCE
+        if reach > _BEYOND_ERROR_BARS and has_room:
+            factor = projection @ errors.view(float).T
+            far.weights.append(chance)
+            far.gaussians.append(replace(gaussian, mean=gaussian.mean + offset, factor=factor))
+        else:
+            near.append((chance, offset))
+    rest = 1 - sum(far.weights)
+    merged = _with_spread(gaussian, [(chance / rest, offset) for chance, offset in near])
+    return ModalMixture([rest, *far.weights], [merged, *far.gaussians])
+
+
+def _times(
+    factor: Float[np.ndarray, "features k"], features: Complex[np.ndarray, "features n"]
+) -> Complex[np.ndarray, "k n"]:
+    return (factor.T @ features.view(float)).view(complex)
+
+
+def _with_spread(
+    gaussian: ModalGaussian, others: list[tuple[float, Float[np.ndarray, " features"]]]
+) -> ModalGaussian:
+    """Moves the mean to that of the mixture, and adds the spread of the means to the covariance."""
+    chances = np.array([1 - sum(chance for chance, _ in others), *(x for x, _ in others)])
+    offsets = np.column_stack([0 * gaussian.mean, *(offset for _, offset in others)])
     shift = offsets @ chances
-    own = -shift * np.sqrt(max(1 - chances.sum(), 0))
-    between = np.column_stack([own, (offsets - shift[:, None]) * np.sqrt(chances)])
-    return replace(
-        gaussian, mean=gaussian.mean + shift, factor=np.hstack([gaussian.factor, between])
-    )
+    between = (offsets - shift[:, None]) * np.sqrt(np.maximum(chances, 0))
+    return replace(gaussian, mean=gaussian.mean + shift).widened(between)
 
 
 def _resolving_grid(
@@ -57,7 +91,7 @@ def _resolving_grid(
 ) -> Float[np.ndarray, " k"]:
     """Frequencies between which no feature can hide."""
     axis, layout = gaussian.axis, gaussian.layout
-    s = axis.to_s(gaussian.poles[~gaussian.doubled])
+    s = axis.to_s(np.unique(gaussian.poles))
     parts = [
         measured[:: len(measured) // 300 + 1],
         abs(s.imag + np.outer([-4, -1.5, -0.5, 0, 0.5, 1.5, 4], s.real)).ravel(),

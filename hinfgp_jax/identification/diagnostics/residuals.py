@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import ndimage
 
+from hinfgp_jax.identification.averaging.imperfections import is_stationary_record, tones
+from hinfgp_jax.identification.averaging.posterior import Posterior
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.search.greedy import search_with_unstable_poles
@@ -15,6 +17,7 @@ _EFFORT = 0.5
 _CLOSE_RECORD = 0.15
 _CONTORTED = 100.0
 _FEW_LINES = 10
+_OPEN = 0.005  # the chance of a hidden peak that is worth a warning
 
 
 def standardized(fit: Fit) -> Complex[np.ndarray, " n"]:
@@ -41,7 +44,7 @@ def inflation(fit: Fit) -> Float[np.ndarray, " n"]:
 
 
 def findings(fit: Fit, inflation: Float[np.ndarray, " n"]) -> list[Finding]:
-    checks = [_noise, _excitation, _outliers, _sharp_modes]
+    checks = [_noise, _excitation, _outliers, _tones]
     found = [check(fit) for check in checks]
     if inflation.max() > 1:
         found.append(
@@ -161,19 +164,26 @@ def _outliers(fit: Fit) -> str | None:
     places = list(dict.fromkeys(_hertz(fit, frequency) for frequency in frequencies))
     listed = ", ".join(places[:4]) + (f" and {len(places) - 4} more" if len(places) > 4 else "")
     return (
-        f"Stray values at {listed} were set aside. If one is a resonance narrower than the "
-        "spacing of the frequencies, the model lacks it."
+        f"Stray values at {listed} were set aside. That one is a resonance narrower than the "
+        "spacing of the frequencies is allowed for, as far as it is likely."
     )
 
 
-def _sharp_modes(fit: Fit) -> str | None:
-    s = fit.lines.axis.to_s(fit.model.poles)
-    width_variance = fit.joint.variance[len(fit.scales) + 1 : -1 : 2]
-    unresolved = (width_variance > 0.25) & (-s.real < fit.lines.spacing(s.imag) / 2) & (s.imag > 0)
-    if not unresolved.any():
+def _tones(fit: Fit) -> str | None:
+    if not is_stationary_record(fit) or not (is_tone := tones(fit)).any():
         return None
-    places = ", ".join(_hertz(fit, frequency) for frequency in np.sort(s.imag[unresolved])[:4])
-    return (
-        f"The data do not resolve the damping near {places}, so the peak there may be higher than "
-        "the error bars allow. Measure more finely or for longer."
+    frequencies = np.sort(fit.lines.axis.to_s(fit.model.poles[is_tone]).imag)
+    places = ", ".join(_hertz(fit, frequency) for frequency in frequencies[:4])
+    return f"A steady tone at {places} does not follow the input, and was taken for hum."
+
+
+def open_places(fit: Fit, row: list[Posterior]) -> list[Finding]:
+    """Where the tails of the posterior are heavy enough to limit a design."""
+    places = np.concatenate([x.open_frequencies[x.open_chances > _OPEN] for x in row])[:4]
+    listed = ", ".join(dict.fromkeys(_hertz(fit, frequency) for frequency in np.sort(places)))
+    remedy = "Measure at those frequencies" if fit.lines.is_sweep else "Record for longer"
+    sentence = (
+        f"The data do not resolve the damping near {listed}, so a much higher peak may hide "
+        f"there. Certificates allow for that, at a cost in gain. {remedy}."
     )
+    return [Finding(sentence)] * bool(len(places))

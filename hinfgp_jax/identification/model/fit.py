@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from scipy import ndimage
 
 from hinfgp_jax.identification.model import background, modes
@@ -253,6 +253,13 @@ class Fit:
         return np.hstack(
             [weights, rows[:, self.columns.doubles] @ self.pole_effects, rows[:, -2:-1]]
         )
+
+    def unknowns_of(self, mode: int) -> Int[np.ndarray, " unknowns"]:
+        """Which of the joint unknowns are one mode's weights and moves."""
+        weights = np.arange(len(self.scales))[self.columns.modes].reshape(
+            -1, len(self.model.poles), 2
+        )
+        return np.append(weights[:, mode], len(self.scales) + 2 * mode + np.arange(2))
 
     @cached_property
     def joint_prior_mean(self) -> Float[np.ndarray, " joint"]:

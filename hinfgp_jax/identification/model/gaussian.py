@@ -1,6 +1,7 @@
-"""A Gaussian over one input's response, on the host, and its translation into a `GP`."""
+"""Gaussians over one input's response, on the host, and their translation into a `GP`."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from hinfgp_jax.identification.model.observations import Axis
 from hinfgp_jax.kernels.modal import ModalBasis
 from hinfgp_jax.kernels.sections import modal_features
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import Mixture, replaced
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,29 @@ class ModalGaussian:
         )
         return np.exp(-1j * self.delay * frequency) * features
 
-    def with_poles(self, poles: Complex[np.ndarray, " k"]) -> "ModalGaussian":
+    def deviation(self, frequency: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        parts = self.factor.T @ self.features(frequency).view(float)
+        return np.sqrt(np.einsum("kni,kni->n", *[parts.reshape(len(parts), -1, 2)] * 2))
+
+    def with_poles(
+        self, poles: Complex[np.ndarray, " k"], doubled: bool = False
+    ) -> "ModalGaussian":
         """The same response, with room for more modes."""
         return replace(
             self,
             poles=np.append(self.poles, poles),
-            doubled=np.pad(self.doubled, (0, len(poles))),
+            doubled=np.pad(self.doubled, (0, len(poles)), constant_values=doubled),
             mean=np.pad(self.mean, (0, 2 * len(poles))),
             factor=np.pad(self.factor, [(0, 2 * len(poles)), (0, 0)]),
         )
+
+    def widened(self, columns: Float[np.ndarray, "features k"]) -> "ModalGaussian":
+        """With independent errors added."""
+        return replace(self, factor=np.hstack([self.factor, columns]))
+
+    def compressed(self) -> "ModalGaussian":
+        """With a square factor."""
+        return replace(self, factor=triangle(self.factor.T).T)
 
     def process(self, unit: float, dt: float, *, measured: bool) -> GP:
         """`unit` times the response."""
@@ -70,11 +86,39 @@ class ModalGaussian:
         return GP.from_weights(
             basis,
             unit * self.mean,
-            unit * triangle(self.factor.T).T,
+            unit * self.factor,
             dt,
             omega_ref=axis.unit if axis.continuous else 1.0,
             band=axis.unit * np.array(layout.band) if measured else None,
         )
+
+
+class ModalMixture(NamedTuple):
+    """Gaussians that share their features. The first is the bulk."""
+
+    weights: list[float]
+    gaussians: list[ModalGaussian]
+
+    def padded(self, poles: int) -> "ModalMixture":
+        spare = np.zeros(poles - len(self.gaussians[0].poles))
+        return self._replace(gaussians=[x.with_poles(spare) for x in self.gaussians])
+
+    def matching_gaussian(self) -> ModalGaussian:
+        """With the same mean and covariance. The bulk's columns come first."""
+        mean = self.weights @ np.array([x.mean for x in self.gaussians])
+        parts = [
+            np.sqrt(weight) * np.column_stack([x.factor, x.mean - mean])
+            for weight, x in zip(self.weights, self.gaussians, strict=True)
+        ]
+        return replace(self.gaussians[0], mean=mean, factor=np.hstack(parts))
+
+    def process(self, unit: float, dt: float) -> GP:
+        """`unit` times the response."""
+        gp = self.matching_gaussian().compressed().process(unit, dt, measured=True)
+        if len(self.weights) == 1:
+            return gp
+        parts = tuple(x.compressed().process(unit, dt, measured=False) for x in self.gaussians)
+        return replaced(gp, mixture=Mixture(jax.device_put(np.array(self.weights)), parts))
 
 
 def own_columns(fit: Fit, channel: int) -> Int[np.ndarray, " features"]:
@@ -118,10 +162,14 @@ def column_factor(fit: Fit, factor: Float[np.ndarray, "joint k"]) -> Float[np.nd
     return fit.to_joint(np.eye(size, size + 2)) @ factor
 
 
+def fitted_gaussian(fit: Fit, channel: int) -> ModalGaussian:
+    """Under this one structure, linearised in its poles."""
+    return from_columns(fit, channel, fit.weights, column_factor(fit, fit.joint.factor))
+
+
 def fitted_response(
     fit: Fit, channel: int, frequency: Float[np.ndarray, " n"]
 ) -> tuple[Complex[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """The mean and standard deviation under this one structure, in the fit's units."""
-    gaussian = from_columns(fit, channel, fit.weights, column_factor(fit, fit.joint.factor))
-    features = gaussian.features(frequency)
-    return gaussian.mean @ features, np.linalg.norm(gaussian.factor.T @ features, axis=0)
+    gaussian = fitted_gaussian(fit, channel)
+    return gaussian.mean @ gaussian.features(frequency), gaussian.deviation(frequency)

@@ -110,6 +110,11 @@ def change_below(lines: Observations) -> float:
     return float(np.median(abs(np.sin(np.angle(ratio)))))
 
 
+def is_level_below(lines: Observations) -> bool:
+    """Whether a sweep's phase has all but come to rest at its lowest frequency."""
+    return lines.change_below is None and change_below(lines) < 2 * _LEAST_CHANGE_BELOW
+
+
 def _running_mean(power: Float[np.ndarray, " n"], size: int) -> Float[np.ndarray, " n"]:
     return np.maximum(ndimage.uniform_filter1d(power, size), 1e-12 * power.max())
 

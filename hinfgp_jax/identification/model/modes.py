@@ -25,6 +25,12 @@ def damping_ratio(axis: Axis, poles: Complex[np.ndarray, " k"]) -> Float[np.ndar
     return abs(s.real) / abs(s)
 
 
+def log_damping_density(damping: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    """Per unit of its logarithm."""
+    width = (np.log(damping) - _LOG_DAMPING) / _LOG_DAMPING_SPREAD
+    return -(width**2) / 2 - np.log(_LOG_DAMPING_SPREAD * np.sqrt(2 * np.pi))
+
+
 def log_density(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
     """Per unit move. A resonance is as likely near one measured frequency as near any other."""
     s = lines.axis.to_s(poles)
@@ -33,10 +39,7 @@ def log_density(lines: Observations, poles: Complex[np.ndarray, " k"]) -> Float[
     place = np.where(
         inside, abs(s.real) / lines.spacing(s.imag) / len(lines.grid), _OUTSIDE_DENSITY * damping
     )
-    width = (np.log(damping) - _LOG_DAMPING) / _LOG_DAMPING_SPREAD
-    pair = (
-        np.log(np.minimum(place, 0.3) / (_LOG_DAMPING_SPREAD * np.sqrt(2 * np.pi))) - width**2 / 2
-    )
+    pair = np.log(np.minimum(place, 0.3)) + log_damping_density(damping)
     pair -= _RINGING_COST * (lines.simulation is not None)
     return (
         np.where(poles.imag == 0, np.log(_REAL_DENSITY), pair) - _overshoot(lines, poles) ** 2 / 2

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 from scipy import ndimage, special
 
 from hinfgp_jax.identification.model.observations import Observations
@@ -13,6 +13,7 @@ _MOST_GROUPS = 1000
 _KNOTS = (2, 3, 5, 9, 17, 33)
 _STEP_LINES = 16
 _LINES_PER_KNOT = 8
+_RUN_GAP = 2  # lines
 _SCALE_COST = 1.5  # nats, of fitting an outlier's size
 
 
@@ -53,6 +54,11 @@ class Noise:
         count, lines = self.outliers.sum(), len(self.excess)
         choices = special.betaln(count + 1, lines - count + 1) + np.log(lines + 1)
         return float(choices - _SCALE_COST * count - self.parameters * np.log(2 * lines) / 2)
+
+    def runs(self) -> list[Int[np.ndarray, " run"]]:
+        """The outliers, in groups that lie side by side."""
+        lines = np.flatnonzero(self.outliers)
+        return np.split(lines, np.flatnonzero(np.diff(lines) > _RUN_GAP) + 1) if len(lines) else []
 
     def scaled(self, factor: float | Float[np.ndarray, " n"]) -> "Noise":
         return replace(self, regular=factor * self.regular, excess=factor * self.excess)

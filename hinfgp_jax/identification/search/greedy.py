@@ -14,6 +14,7 @@ from hinfgp_jax.identification.model.layout import Layout, make_layout
 from hinfgp_jax.identification.model.noise import Form, initial_noise
 from hinfgp_jax.identification.model.observations import SEARCH_LINES, Observations
 from hinfgp_jax.identification.search import moves, refine
+from hinfgp_jax.identification.search.reach import within_reach
 from hinfgp_jax.identification.search.visited import VisitedModels
 
 _STAGE_RATIO = 6
@@ -60,7 +61,11 @@ def search(
             fit = final.settle(_carried_over(fit, lines.thinned(count)), 2)
             fit = final.ascend(fit, [moves.clear_additions], rounds=4)
     fit = final.settle(fit)
-    converged, fit = final.finished and refine.at_rest(fit), refine.with_averaged_banks(fit)
+    converged = final.finished and refine.at_rest(fit)
+    if (reached := within_reach(fit)) is not None:
+        fit, visited = refine.with_averaged_banks(refine.with_tuned_banks(reached)), VisitedModels()
+        fit = refine.polish(fit, 3)
+    fit = refine.with_averaged_banks(refine.with_tuned_banks(fit) if reached else fit)
     return Outcome(fit, visited, converged, lines, _error_on(fit, lines))
 
 
@@ -188,6 +193,7 @@ class _LocalSearch:
             moves.delay_changes,
             moves.removals,
             moves.outliers_as_modes,
+            moves.runs_as_modes,
             moves.drift_changes,
         ]
         best, failures, kind = fit.score, 0, 0

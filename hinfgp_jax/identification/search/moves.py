@@ -12,6 +12,7 @@ from hinfgp_jax.identification.search.scan import Scan, mode_support, scan, sepa
 
 _MOST_MODES = 100
 _LARGE_WORK = 1e8  # lines times columns squared, beyond which fewer steps are taken
+_MOST_RUNS, _MOST_IN_RUN = 3, 4
 _SEARCH_EFFORT = 0.3
 _HOPELESS = -6.0  # log odds, before the poles and scales have adapted
 
@@ -83,6 +84,25 @@ def outliers_as_modes(fit: Fit) -> Iterator[Fit]:
         s = fit.lines.axis.to_s(found.poles[candidate])
         near = abs(fit.lines.frequency - s.imag) < 2 * (fit.lines.spacing(s.imag) - s.real)
         yield _with_candidates(fit, found, [candidate]).changed(noise=noise.trusting(near))
+
+
+def runs_as_modes(fit: Fit) -> Iterator[Fit]:
+    """Of two resonances close together, neither is worth adding while the other is set aside."""
+    noise, frequency = fit.model.noise, fit.lines.frequency
+    runs = [x for x in noise.runs() if len(x) > 1 and fit.lines.is_sweep and not is_large(fit)]
+    for run in sorted(runs, key=len, reverse=True)[:_MOST_RUNS]:
+        low, high = frequency[np.clip(run[[0, -1]] + [-2, 2], 0, len(frequency) - 1)]
+        trial = fit.changed(noise=noise.trusting((low <= frequency) & (frequency <= high)))
+        for _ in range(min(len(run), _MOST_IN_RUN, _room(fit))):
+            found = scan(trial, effort=_SEARCH_EFFORT)
+            places = fit.lines.axis.to_s(found.poles).imag
+            odds = np.where((low <= places) & (places <= high), found.log_odds, -np.inf)
+            if odds.max() < 0:
+                break
+            held = trial.model.noise
+            trial = refine.polish(_with_candidates(trial, found, [int(np.argmax(odds))]), 10)
+            yield trial
+            trial = trial.changed(noise=held)
 
 
 def removals(fit: Fit) -> Iterator[Fit]:

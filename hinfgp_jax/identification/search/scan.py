@@ -26,52 +26,74 @@ class Scan:
 
     Attributes:
         log_odds: For a mode in the candidate's cell, against no further mode.
+        log_prior: The part of that which the data did not decide.
         moment: The posterior second moment of its two weights, if it is there.
         novelty: The expected square of the part of its peak that the fit cannot imitate.
         overlap: Its inner products with the fit's unknowns, in units of their posterior spread.
         factor: That spread, for the unknowns that the data see.
+        rest: Their posterior mean without the candidate.
+        axes: The principal axes of its two weights.
+        by_size: For each size: its posterior share, and the mean and variance along those axes.
     """
 
     poles: Complex[np.ndarray, " k"]
     log_odds: Float[np.ndarray, " k"]
+    log_prior: Float[np.ndarray, " k"]
     mean: Float[np.ndarray, "channels k 2"]
     moment: Float[np.ndarray, "channels k 2 2"]
     novelty: Float[np.ndarray, "channels k"]
     overlap: Float[np.ndarray, "channels k 2 seen"]
     factor: Float[np.ndarray, "joint seen"]
+    rest: Float[np.ndarray, " joint"]
+    axes: Float[np.ndarray, "channels k 2 2"]
+    by_size: tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def scan(fit: Fit, *, unstable: bool = False, finer: int = 0, effort: float = 1.0) -> Scan:
+def scan(fit: Fit, *, unstable: bool = False, effort: float = 1.0) -> Scan:
     """Score the candidates, or with `unstable` their mirror images outside the unit circle.
 
-    `finer` adds that many layers of candidates, too narrow to be found but not to be feared.
     With less `effort`, fewer are tried away from where the residuals are large.
     """
-    lines, inputs = fit.lines, len(fit.lines.u)
-    channels = inputs + (len(lines.transients) == 1)
-    work = (
-        len(lines) if lines.simulation is None else _SIMULATED_WORK * sum(lines.simulation.lengths)
-    )
-    poles, cells = _candidates(
-        fit, max(int(effort * _WORK / work / channels), _FEWEST_CANDIDATES), finer
-    )
+    poles, cells = candidates(fit, effort=effort)
     if unstable:
         poles = 1 / np.where(abs(poles) < 0.05, 0.05, poles).conj()
-    if unstable and lines.simulation is not None:  # only slow growth can be simulated
-        rates = np.linspace(0.1, 0.5, 5) * lines.simulation.log_z[0].real
+    if unstable and fit.lines.simulation is not None:  # only slow growth can be simulated
+        rates = np.linspace(0.1, 0.5, 5) * fit.lines.simulation.log_z[0].real
         poles, cells = np.exp(rates + 0j), np.ones(len(rates))
-    seen = is_seen(np.sum(fit.joint.design**2, axis=0))
+    return scan_poles(fit, poles, cells, _SIZES)
+
+
+def scan_poles(
+    fit: Fit,
+    poles: Complex[np.ndarray, " k"],
+    cells: Float[np.ndarray, " k"],
+    sizes: Float[np.ndarray, " sizes"],
+    without: int | None = None,
+) -> Scan:
+    """Each of `poles` as one more mode, or in place of the mode `without`."""
+    lines, inputs, channels = fit.lines, len(fit.lines.u), _channels(fit)
+    joint, rest = fit.joint, fit.joint.mean + fit.joint_prior_mean
+    seen = is_seen(np.sum(joint.design**2, axis=0))
+    if without is not None:
+        seen[fit.unknowns_of(without)] = False
+        rest = np.where(seen, fit.joint_prior_mean, 0)
+    others = Regression(joint.design[:, seen], fit.compressed[:, -1] - joint.design @ rest)
     factor = np.zeros((len(seen), seen.sum()))
-    factor[seen] = Regression(fit.joint.design[:, seen], fit.joint.target).factor
-    gram, overlap, match = _inner_products(fit, factor, poles, channels)
+    factor[seen] = others.factor
+    if without is not None:
+        rest[seen] += others.mean
+    gram, overlap, match = _inner_products(fit, rest, factor, poles, channels)
     precision, axes = np.linalg.eigh(gram - overlap @ overlap.swapaxes(-1, -2))
     precision = np.maximum(precision, 1e-12 * np.trace(gram, axis1=-2, axis2=-1)[..., None])
     match = np.einsum("ckij,cki->ckj", axes, match)
 
     level = fit.layout.level(abs(lines.axis.to_s(poles)))[np.arange(channels) % inputs]
-    prior = (_SIZES[:, None, None] * level)[..., None] ** 2
+    prior = (sizes[:, None, None] * level)[..., None] ** 2
     variance = prior / (1 + prior * precision)
     log_factor = np.sum(match**2 * variance + np.log(variance / prior), axis=-1) / 2
+    # No mode is much stiffer than the plant around it, however tall its peak.
+    tallest = np.maximum(_SIZES[-1], 1 / modes.damping_ratio(lines.axis, poles))
+    log_factor = np.where(sizes[:, None, None] <= tallest, log_factor, -np.inf)
     weight = special.softmax(log_factor, axis=0)[..., None]
     mean = np.einsum("ckij,sckj->scki", axes, match * variance)
     moment = np.einsum("ckij,ckj,cklj->ckil", axes, np.sum(weight * variance, axis=0), axes)
@@ -81,9 +103,26 @@ def scan(fit: Fit, *, unstable: bool = False, finer: int = 0, effort: float = 1.
     novelty = np.sum(power * precision, axis=-1) / np.trace(gram, axis1=-2, axis2=-1)
 
     log_odds = np.sum(special.logsumexp(log_factor, axis=0) - np.log(len(_SIZES)), axis=0)
-    log_odds += modes.log_density(lines, poles) + np.log(cells)
-    log_odds += np.log(modes.ANOTHER_MODE * (len(fit.model.poles) + 1))
-    return Scan(poles, log_odds, np.sum(weight * mean, axis=0), moment, novelty, overlap, factor)
+    log_prior = modes.log_density(lines, poles) + np.log(cells)
+    log_prior += np.log(modes.ANOTHER_MODE * (len(fit.model.poles) + 1))
+    mean, by_size = np.sum(weight * mean, axis=0), (weight[..., 0], match * variance, variance)
+    return Scan(
+        poles,
+        log_odds + log_prior,
+        log_prior,
+        mean,
+        moment,
+        novelty,
+        overlap,
+        factor,
+        rest,
+        axes,
+        by_size,
+    )
+
+
+def _channels(fit: Fit) -> int:
+    return len(fit.lines.u) + (len(fit.lines.transients) == 1)
 
 
 def mode_support(fit: Fit) -> Float[np.ndarray, " modes"]:
@@ -109,16 +148,17 @@ def separation(poles: Complex[np.ndarray, " k"], pole: complex) -> Float[np.ndar
 
 def _inner_products(
     fit: Fit,
+    rest: Float[np.ndarray, " joint"],
     factor: Float[np.ndarray, "joint seen"],
     poles: Complex[np.ndarray, " k"],
     channels: int,
 ) -> list[np.ndarray]:
     """Of each candidate's two columns: with each other, the fit's unknowns, and its residuals."""
-    joint, lines = fit.joint, fit.lines
+    lines = fit.lines
     grams, crosses = [], []
     for block, rows in fit.blocks():
         design = fit.to_joint(rows.view(float).T)
-        error = rows[-1].view(float) - design @ (joint.mean + fit.joint_prior_mean)
+        error = rows[-1].view(float) - design @ rest
         against = np.column_stack([design @ factor, error])
         z = fit.points(block)
         parts = []
@@ -137,11 +177,18 @@ def _inner_products(
     return [np.sum(grams, axis=0), cross[..., :-1], cross[..., -1]]
 
 
-def _candidates(
-    fit: Fit, budget: int, finer: int
+def candidates(
+    fit: Fit, *, finer: int = 0, effort: float = 1.0
 ) -> tuple[Complex[np.ndarray, " k"], Float[np.ndarray, " k"]]:
-    """Poles of every width across the band, and the area of moves that each stands for."""
+    """Poles of every width across the band, and the area of moves that each stands for.
+
+    `finer` adds that many layers of them, too narrow to be found but not to be feared.
+    """
     lines, (lowest, highest) = fit.lines, fit.layout.band
+    work = (
+        len(lines) if lines.simulation is None else _SIMULATED_WORK * sum(lines.simulation.lengths)
+    )
+    budget = max(int(effort * _WORK / work / _channels(fit)), _FEWEST_CANDIDATES)
     axis, grid = lines.axis, lines.grid
     lowest, highest = lowest or lines.spacing(np.zeros(1))[0], highest or 1.0
     log_ratio = np.log(_WIDTH_RATIO)

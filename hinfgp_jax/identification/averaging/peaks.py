@@ -1,0 +1,155 @@
+"""The peaks that the best structure may lack, each with its posterior probability.
+
+There are three kinds: a mode that the data do not show, a pole whose place and width they leave
+open, and a stray point that is a resonance. For each, the likelihood is marginalised over every
+other unknown and evaluated on a grid of poles, so that nothing is linearised in the pole itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import special
+
+from hinfgp_jax.identification.model import modes
+from hinfgp_jax.identification.model.fit import Fit
+from hinfgp_jax.identification.model.gaussian import column_factor, from_columns, own_columns
+from hinfgp_jax.identification.search.scan import Scan, scan_poles
+from hinfgp_jax.kernels.sections import pole_pairs
+
+SIZES = 10.0 ** np.arange(-3, 3.1, 0.5)
+"""A mode's peak over the response around it."""
+_NEGLIGIBLE = 1e-8  # the chance of one candidate
+_RESOLVED = 0.15  # the spread of a pole's moves, below which their linearisation holds
+_LIGHT_DAMPING = 0.15
+# The lightly damped modes of one plant have alike dampings, give or take this in the logarithm.
+_KINSHIP, _UNRELATED_SHARE = 0.8, 0.1
+_WIDTH_RATIO, _WIDTHS = 1.6, 14
+_MOST_STRAYS = 6
+_EVIDENT, _LEAST_SHARE = 5.0, 0.02  # a log Bayes factor, and what is left of the prior without one
+# Two strays side by side are rarely chance. What made them may be this many times as tall.
+_RUN_CHANCE, _RUN_HEIGHTS = 0.3, np.array([1.0, 3.0, 9.0])
+
+
+class Peaks(NamedTuple):
+    """Errors of the best structure's mean. Frequencies and heights are in the fit's units."""
+
+    chance: Float[np.ndarray, " peaks"]
+    frequency: Float[np.ndarray, " peaks"]
+    width: Float[np.ndarray, " peaks"]
+    height: Float[np.ndarray, " peaks"]
+
+    def take(self, index: np.ndarray) -> "Peaks":
+        return Peaks(*(x[index] for x in self))
+
+    @staticmethod
+    def joined(parts: list["Peaks"]) -> "Peaks":
+        return Peaks(*map(np.concatenate, zip([np.zeros(0)] * 4, *parts, strict=True)))
+
+
+def odds_of_unseen(fit: Fit, found: Scan) -> Float[np.ndarray, " k"]:
+    """The search's prior is generous, so as to miss no mode. One with no evidence counts less."""
+    log_share = np.clip(found.log_odds - found.log_prior - _EVIDENT, np.log(_LEAST_SHARE), 0)
+    return np.exp(np.minimum(found.log_odds + log_share + _log_kinship(fit, found.poles), 30))
+
+
+def unseen_modes(fit: Fit, found: Scan, channel: int) -> Peaks:
+    odds = odds_of_unseen(fit, found)
+    return _peaks(fit, fit, found, channel, odds / max(odds.sum(), 1))
+
+
+def open_poles(fit: Fit, channel: int) -> Peaks:
+    """Of the modes that are narrow beside the spacing of the lines, or beside their own spread."""
+    s, count = fit.lines.axis.to_s(fit.model.poles), len(fit.scales)
+    spreads = np.sqrt(fit.joint.variance[count:-1].reshape(-1, 2))
+    is_light = modes.damping_ratio(fit.lines.axis, fit.model.poles) < _LIGHT_DAMPING
+    is_heard = fit.model.mode_scales[channel] > 0
+    parts = []
+    for mode in np.flatnonzero(is_light & is_heard & (spreads.max(axis=1, initial=0) > _RESOLVED)):
+        width, centre = -s[mode].real, s[mode].imag
+        close = width * spreads[mode, 0] * np.linspace(-4, 4, 17)
+        wide = max(fit.lines.spacing(centre), width) * np.linspace(-1.5, 1.5, 25)
+        found = _scan_around(fit, centre + np.append(close, wide), 4 * width, mode)
+        log_odds = found.log_odds + _log_kinship(fit, found.poles, mode)
+        parts.append(_peaks(fit, fit, found, channel, special.softmax(log_odds)))
+    return Peaks.joined(parts)
+
+
+def stray_resonances(fit: Fit, channel: int) -> Peaks:
+    """Each point of a sweep that was set aside, taken at its word."""
+    lines, noise, parts = fit.lines, fit.model.noise, []
+    sizes = noise.excess / lines.magnitude**2
+    for line in np.argsort(-sizes)[: min(noise.outliers.sum(), _MOST_STRAYS) * lines.is_sweep]:
+        centre, spacing = lines.frequency[line], lines.spacing(lines.frequency[line])
+        trusting = fit.changed(noise=noise.trusting(abs(lines.frequency - centre) < 1.5 * spacing))
+        offsets = spacing * np.outer([-1, 1], np.geomspace(2e-3, 1, 24)).ravel()
+        found = _scan_around(trusting, centre + offsets, spacing)
+        log_odds = found.log_odds + _log_kinship(fit, found.poles)
+        log_odds += _joint_score(trusting) - _joint_score(fit)
+        chances = np.exp(log_odds - np.logaddexp(0, special.logsumexp(log_odds)))
+        parts.append(_peaks(fit, trusting, found, channel, chances))
+    for run in (x for x in noise.runs() if len(x) > 1 and lines.is_sweep):
+        frequency, heights = lines.frequency[run, None], np.sqrt(noise.excess[run, None])
+        chances, widths = _RUN_CHANCE / _RUN_HEIGHTS**2 / len(run), lines.spacing(frequency) / 3
+        columns = np.broadcast_arrays(chances, frequency, widths, heights * _RUN_HEIGHTS)
+        parts.append(Peaks(*map(np.ravel, columns)))
+    return Peaks.joined(parts)
+
+
+def _joint_score(fit: Fit) -> float:
+    """With the poles free to move, as they are in a scan."""
+    return fit.score + fit.linear.misfit - fit.joint.misfit
+
+
+def _scan_around(
+    fit: Fit, frequency: Float[np.ndarray, " n"], widest: float, without: int | None = None
+) -> Scan:
+    frequency = np.unique(frequency[frequency > 0])
+    widths = widest / _WIDTH_RATIO ** np.arange(_WIDTHS)[:, None]
+    cells = np.log(_WIDTH_RATIO) * np.gradient(frequency) / widths
+    poles = fit.lines.axis.to_z(1j * frequency - widths)
+    return scan_poles(fit, poles.ravel(), cells.ravel(), SIZES, without)
+
+
+def _log_kinship(
+    fit: Fit, poles: Complex[np.ndarray, " k"], without: int | None = None
+) -> Float[np.ndarray, " k"]:
+    """What the plant's other modes add to the prior on a damping ratio."""
+    others = fit.model.poles[np.arange(len(fit.model.poles)) != without]
+    known = modes.damping_ratio(fit.lines.axis, others[abs(others) < 1])
+    known = np.log(known[known < _LIGHT_DAMPING])
+    if not len(known):
+        return np.zeros(len(poles))
+    spread = _KINSHIP * np.sqrt(1 + 1 / len(known))
+    damping = modes.damping_ratio(fit.lines.axis, poles)
+    alike = -(((np.log(damping) - known.mean()) / spread) ** 2) / 2 - np.log(spread)
+    ratio = alike - np.log(2 * np.pi) / 2 - modes.log_damping_density(damping)
+    return np.logaddexp(np.log1p(-_UNRELATED_SHARE) + ratio, np.log(_UNRELATED_SHARE))
+
+
+def _peaks(
+    best: Fit, fit: Fit, found: Scan, channel: int, chances: Float[np.ndarray, " k"]
+) -> Peaks:
+    """How far each candidate of `fit`, at each of its sizes, takes the response from `best`'s."""
+    (kept,) = np.nonzero(chances > _NEGLIGIBLE)
+    if not len(kept):
+        return Peaks.joined([])
+    axis, poles, own = fit.lines.axis, found.poles[kept], own_columns(fit, channel)
+    s = axis.to_s(poles)
+    gaussian = from_columns(best, channel, best.weights, np.zeros((0, 0)))
+    features = gaussian.features(s.imag).T
+    rest = column_factor(fit, np.column_stack([found.rest, found.factor]))[own]
+    rest[:, 0] -= gaussian.mean
+    rest = features.real @ rest + 1j * (features.imag @ rest)
+    # The other weights make room for the candidate's.
+    direct = pole_pairs(axis.to_z(1j * s.imag), poles, axis.continuous, pairwise=True)
+    gains = direct * np.exp(-1j * gaussian.delay * s.imag)[:, None]
+    gains -= np.einsum("kis,ks->ki", found.overlap[channel, kept], rest[:, 1:])
+    gains = np.einsum("ki,kij->kj", gains, found.axes[channel, kept])
+    shares, means, variances = (x[:, channel, kept] for x in found.by_size)
+    power = abs(rest[:, 0] + np.sum(gains * means, -1)) ** 2 + np.sum(
+        abs(gains) ** 2 * variances, -1
+    )
+    columns = np.broadcast_arrays(chances[kept] * shares, s.imag, -s.real, np.sqrt(power))
+    peaks = Peaks(*map(np.ravel, columns))
+    return peaks.take(peaks.chance > _NEGLIGIBLE)
