@@ -1,36 +1,31 @@
 """Tuning a given prior's hyperparameters by maximum marginal likelihood."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
-from hinfgp_jax._core.arithmetic import LEAST_POWER
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.minimizing import Minimum, minimize
 from hinfgp_jax._core.validation import checked_count, is_traced
-from hinfgp_jax.data import FrequencyData
 from hinfgp_jax.data.experiments import Data
+from hinfgp_jax.identification.hyperparameters import Hyperparameters, Vector, averaged_posterior
 from hinfgp_jax.kernels.conditions import check_users_kernels
 from hinfgp_jax.process import evidence
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import variance_at
-from hinfgp_jax.systems.parameters import Parameter, format_value, partition
+from hinfgp_jax.systems.parameters import format_value
 
 _LBFGS = optax.lbfgs()
 _CANDIDATES_PER_RESTART = 32
 # Of the log likelihood per unit of a raw parameter: where to stop, and what counts as converged.
 _FLAT, _NEARLY_FLAT = 1e-5, 1e-2
 
-Vector = Float[Array, " parameters"]
-_LEAST_NOISE = 1e-14  # as a share of the output's power, so that exact data have a likelihood
+_MOST_DRAWS = 1000
 _SAME_OPTIMUM = 1e-4  # in log likelihood
 
 
@@ -39,7 +34,7 @@ class FitResult(eqx.Module):
 
     Attributes:
         prior: With the tuned hyperparameters.
-        posterior: That prior, given the data.
+        posterior: That prior, given the data. See also `averaged`.
         log_marginal_likelihood: Of the data under that prior.
         steps: How many the best start took.
         noise_variance: The learned variance, one per experiment if several lacked it, or `None`.
@@ -52,6 +47,31 @@ class FitResult(eqx.Module):
     converged: Bool[Array, ""]
     noise_variance: Float[Array, "..."] | None
     steps: Int[Array, ""]
+    _problem: Hyperparameters | None = None
+    _best: Vector | None = None
+
+    def averaged(self, count: int = 32, *, key: PRNGKeyArray | None = None) -> GP:
+        """The posterior with the uncertainty of the hyperparameters and the noise carried along.
+
+        It is a mixture over weighted draws of them, by Hamiltonian Monte Carlo around the optimum
+        that was found. It costs about `200 * count` gradients of the likelihood, and a
+        certificate on it costs `count` times as much as one on `posterior`.
+
+        Args:
+            count: How many draws, at most 1,000.
+            key: For those draws. The default is a fixed key.
+
+        Returns:
+            A `GP` that is a mixture, to use in place of `posterior`.
+        """
+        if checked_count("count", count) > _MOST_DRAWS:
+            raise ValueError(f"count must be at most {_MOST_DRAWS}, got {count}")
+        if self._problem is None or self._best is None or self._problem.strictly:
+            raise ValueError('averaged needs a result of fit, with estimator="widely"')
+        if not self._best.size:
+            return self.posterior
+        key = jax.random.key(0) if key is None else key
+        return averaged_posterior(self._problem, self._best, key, count)
 
     def __repr__(self) -> str:
         noise = self.noise_variance
@@ -76,7 +96,8 @@ def fit(
 ) -> FitResult:
     """Tunes the free hyperparameters of `prior`, and the noise variance if `data` has none.
 
-    The posterior takes the tuned values as exact, so it is overconfident; `identify` is not.
+    The posterior takes the tuned values as exact, so it is overconfident. Certify on
+    `.averaged()` instead.
 
     Args:
         prior: A GP that has not been conditioned.
@@ -104,7 +125,7 @@ def fit(
     if not isinstance(prior, GP) or prior.band is not None:
         raise ValueError("prior must be a GP that has not been conditioned on data")
     experiments = evidence.checked_experiments(prior, data, estimator)
-    problem = _Problem(prior, experiments, estimator == "strictly")
+    problem = Hyperparameters(prior, experiments, estimator == "strictly")
     steps, restarts = checked_count("steps", steps), checked_count("restarts", restarts, least=0)
     starts = _starts(problem, jax.random.key(0) if key is None else key, restarts)
     runs = [
@@ -120,52 +141,12 @@ def fit(
     return result
 
 
-class _Problem(eqx.Module):
-    """The free raw parameters, then the log of each unknown noise variance, as one vector."""
-
-    prior: GP
-    experiments: tuple[Data, ...]
-    strictly: bool = eqx.field(static=True)
-
-    def start(self) -> Vector:
-        unknown = sum(data.variance is None for data in self.experiments)
-        return jnp.append(ravel_pytree(partition(self.prior)[0])[0], jnp.full(unknown, -4.0))
-
-    def unpack(self, vector: Vector) -> tuple[GP, tuple[Data, ...], list[Array]]:
-        free, rest = partition(self.prior)
-        raw, unravel = ravel_pytree(free)
-        experiments = list(self.experiments)
-        learned: list[Array] = []
-        for index, data in enumerate(experiments):
-            if data.variance is None:
-                relative = jnp.exp(vector[len(raw) + len(learned)]) + _LEAST_NOISE
-                learned.append(relative * _output_power(data))
-                experiments[index] = eqx.tree_at(
-                    lambda x: x.variance, data, learned[-1], is_leaf=lambda x: x is None
-                )
-        return eqx.combine(unravel(vector[: len(raw)]), rest), tuple(experiments), learned
-
-    def loss(self, vector: Vector) -> Float[Array, ""]:
-        prior, experiments, _ = self.unpack(vector)
-        return -evidence.log_evidence(prior, experiments, self.strictly)
-
-
-def _output_power(data: Data) -> Float[Array, ""]:
-    power = jnp.mean(abs(data.response) ** 2) if isinstance(data, FrequencyData) else data.y.var()
-    return power + LEAST_POWER
-
-
 @jit
-def _starts(problem: _Problem, key: PRNGKeyArray, restarts: int) -> list[Vector]:
+def _starts(problem: Hyperparameters, key: PRNGKeyArray, restarts: int) -> list[Vector]:
     given = problem.start()
     if not restarts:
         return [given]
-    seen = evidence.observe(problem.prior, problem.experiments[0])
-    expected = abs(seen.gains) ** 2 * jax.vmap(partial(variance_at, problem.prior))(seen.points)
-    log_scale = (
-        jnp.log((jnp.mean(abs(seen.values) ** 2) + LEAST_POWER) / (expected.mean() + LEAST_POWER))
-        / 2
-    )
+    log_scale = problem.log_data_scale()
 
     # Each restart is the best of a group. The first group only brings the scales to the data's
     # and tries evenly spaced angles; later ones stray further and further.
@@ -173,8 +154,7 @@ def _starts(problem: _Problem, key: PRNGKeyArray, restarts: int) -> list[Vector]
     jitter = jax.random.uniform(key, (len(given), *shape), minval=-1, maxval=1)
     jitter *= np.linspace(0, 1, restarts)[None, :, None]
     columns = given[:, None, None] + 3 * jitter
-    free = jax.tree.leaves(partition(problem.prior)[0], is_leaf=lambda x: isinstance(x, Parameter))
-    for index, parameter in enumerate(p for p in free if not p.frozen):
+    for index, parameter in enumerate(problem.parameters()):
         if parameter.closed:
             even = jnp.linspace(parameter.low, parameter.high, 2 * shape[1] + 1)[1::2]
             shuffled = jax.random.permutation(jax.random.fold_in(key, index), even)
@@ -189,7 +169,7 @@ def _starts(problem: _Problem, key: PRNGKeyArray, restarts: int) -> list[Vector]
 
 @jit
 def _descend(
-    problem: _Problem, start: Vector, optimizer: optax.GradientTransformation, steps: Array
+    problem: Hyperparameters, start: Vector, optimizer: optax.GradientTransformation, steps: Array
 ) -> Minimum:
     # A line search that gains nothing is stuck, but momentum may be on its way back.
     patience = 4 if optimizer is _LBFGS else np.inf
@@ -199,7 +179,7 @@ def _descend(
 
 
 @jit
-def _best(problem: _Problem, runs: list[Minimum]) -> FitResult:
+def _best(problem: Hyperparameters, runs: list[Minimum]) -> FitResult:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
     converged = stacked.slope < _NEARLY_FLAT
     # Among starts that found the same optimum, prefer one that settled there.
@@ -212,4 +192,6 @@ def _best(problem: _Problem, runs: list[Minimum]) -> FitResult:
         converged=converged[index],
         noise_variance=jnp.squeeze(jnp.stack(learned)) if learned else None,
         steps=stacked.steps[index],
+        _problem=problem,
+        _best=stacked.point[index],
     )

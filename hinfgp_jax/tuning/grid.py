@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy import special
 
 from hinfgp_jax._core.compiling import bind, driver
 from hinfgp_jax.loops.loop import Loop
 from hinfgp_jax.loops.nyquist import nominal_stability
 from hinfgp_jax.loops.plant import Plant, fraction
-from hinfgp_jax.process.interface import poles_of
-from hinfgp_jax.process.moments import moments_of
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import components_of, poles_of
+from hinfgp_jax.process.moments import means_of, moments_of
 from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems import grids, polynomials
 from hinfgp_jax.systems.timebase import to_angle
@@ -34,6 +36,9 @@ _NEAR_CRITICAL, _FINER_THERE = 0.6, 5
 _SCANNED = 512
 _WIDTHS_ACROSS_POLE, _POINTS_ACROSS_POLE = 8.0, 13
 POINTS_BELOW_BAND = 64
+USUAL_RISK = 0.01
+_FAILURES_PER_TAIL = 3.0  # about how much likelier a curve is to fail than its worst point
+_BISECTIONS = 24
 
 
 class Grid(NamedTuple):
@@ -96,8 +101,14 @@ def scan(plant: Plant, features: Complex[np.ndarray, " features"]) -> Grid:
 
 
 @driver
-def make_grid(loop: Loop, scanned: Grid, resolve_loop: bool = False) -> Grid:
-    """From 0, which comes twice, to pi. It resolves the plant, and perhaps the mean closed loop."""
+def make_grid(
+    loop: Loop, scanned: Grid, resolve_loop: bool = False, risk: float = USUAL_RISK
+) -> Grid:
+    """From 0, which comes twice, to pi. It resolves the plant, and perhaps the mean closed loop.
+
+    A mixture's ellipses are stretched to reach as far as it does at `risk`.
+    """
+    gp = loop.gp
     loop, dense = standard_form(loop), scanned
     if resolve_loop:
         added = np.setdiff1d(_with_poles(dense.angle, nominal_stability(loop).poles), dense.angle)
@@ -120,6 +131,7 @@ def make_grid(loop: Loop, scanned: Grid, resolve_loop: bool = False) -> Grid:
     size = min(max(size, _FEWEST_POINTS), MOST_POINTS)
     inner = grids.equidistributed(dense.position, np.append(0, np.cumsum(steps)), size - 3)
     grid = _evaluated(loop.plant, np.concatenate([[0, 0], from_position(inner), [np.pi]]))
+    grid = grid if gp.mixture is None else _stretched(grid, gp, risk)
     return grid._replace(position=np.concatenate([inner[0] - [2, 1], inner, inner[-1:] + 1]))
 
 
@@ -131,6 +143,28 @@ def below_band(plant: Plant) -> Grid | None:
         return None
     lowest = to_angle(plant.gp.band[0], plant.dt, plant.gp.omega_ref)
     return _evaluated(plant, np.linspace(0, lowest, POINTS_BELOW_BAND + 1)).take(slice(1, None))
+
+
+def _stretched(grid: Grid, gp: GP, risk: float) -> Grid:
+    """Along each axis, the Gaussian gets the mixture's quantile."""
+    weights, components = components_of(gp)
+    tail, whole = risk / _FAILURES_PER_TAIL, standard_form(gp)
+    lengths = abs(grid.axes)
+    units = np.where(lengths[0] > 0, grid.axes[0] / lengths[0], 1) * np.array([[1], [1j]])
+    along = np.stack([units.real, units.imag], axis=-1)
+    centre, offsets, deviations = means_of(whole)(grid.angle)[:, 0], [], []
+    for component in standard_form(components):
+        mean, covariance, _ = moments_of(component)(grid.angle)
+        offsets.append(abs(((mean[:, 0] - centre) * units.conj()).real))
+        variance = np.einsum("ani,nij,anj->an", along, covariance[:, :2, :2], along)
+        deviations.append(np.sqrt(np.maximum(variance, 1e-300)))
+    offset, deviation, radius = np.array(offsets), np.array(deviations), -special.ndtri(tail)
+    low, high = 0 * lengths, np.max(offset + radius * deviation, axis=0)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        beyond = np.tensordot(np.asarray(weights), special.ndtr((offset - middle) / deviation), 1)
+        low, high = np.where(beyond > tail, middle, low), np.where(beyond > tail, high, middle)
+    return grid._replace(axes=units * high / radius)
 
 
 def _on_grid(coefficients: Any, loop: Loop, grid: Grid) -> Complex[np.ndarray, " n"]:

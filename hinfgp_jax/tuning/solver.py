@@ -17,6 +17,7 @@ from hinfgp_jax.systems.timebase import to_angle
 from hinfgp_jax.tuning.problem import Problem
 from hinfgp_jax.tuning.program import BANDS, Probe, Program
 from hinfgp_jax.tuning.starts import Proposals
+from hinfgp_jax.tuning.structure import Structure
 
 T = TypeVar("T")
 Vector = Float[np.ndarray, " variables"]
@@ -30,6 +31,7 @@ _TOLERANCE = 5e-5
 _LEAST_GAIN = 1e-4
 """A round that gains less, in units of one step, is the last."""
 _FEWEST_SHAPES = 20
+_SHAPES_AT_ONCE = 160
 _AS_CLOSE = 0.05
 _ROOM = 0.01
 """By how much the first phase beats the limits before it hands over."""
@@ -71,6 +73,16 @@ def _evaluator(program: Program) -> Callable[..., tuple[Probe, Any]]:
     return bind(Program.evaluate, on_device)
 
 
+def _coefficients(structure: Structure, raws: Float[np.ndarray, "count size"]) -> np.ndarray:
+    """Of many controllers, in batches of one size."""
+    batches = np.resize(raws, (-(-len(raws) // _SHAPES_AT_ONCE), _SHAPES_AT_ONCE, raws.shape[1]))
+    return np.concatenate(list(map(bind(_coefficients_of_batch, structure), batches)))
+
+
+def _coefficients_of_batch(structure: Structure, raws: Float[np.ndarray, "count size"]) -> Any:
+    return jax.lax.map(lambda raw: structure.coefficients(raw), raws)
+
+
 class Search:
     def __init__(
         self,
@@ -100,15 +112,17 @@ class Search:
         """The best proposals, each at its best gain, and the given controller if it is stable."""
         gp, angle = self.problem.loop.gp, self.problem.grid.angle
         crossovers = np.asarray(to_angle(self.proposals.crossovers, gp.dt, gp.omega_ref))
-        length = self._probe_alone(self._vector(self.proposals.raw[0])).coefficients.shape[1]
-        powers = self.problem.program.powers(length, self.problem.grid.z)
+        program = self.problem.program
+        coefficients = _coefficients(program.structure, self.proposals.raw)
+        powers = np.asarray(program.powers(coefficients.shape[-1], self.problem.grid.z))
         shapes: list[list[Candidate]] = []
         for index, first in enumerate(np.searchsorted(angle, crossovers).clip(2, len(angle) - 2)):
             if index >= _FEWEST_SHAPES and self.deadline.has_passed():
                 break
-            raw = self.proposals.raw[index]
-            factors = self._gains(self._probe_alone(self._vector(raw)), powers, first)
-            raws = [raw, *(self.proposals.scaled(index, x) for x in factors)]
+            factors = self._gains(coefficients[index], powers, first)
+            raws = [self.proposals.scaled(index, x) for x in factors]
+            if not self.proposals.scales_exactly:
+                raws.append(self.proposals.raw[index])
             shapes.append([start for raw in raws if (start := self._screen(raw))])
         given = np.clip(self.problem.structure.given(), self.proposals.low, self.proposals.high)
         own = [start for start in [self._screen(given)] if start]
@@ -123,9 +137,9 @@ class Search:
         best = sorted((min(shape, key=rank) for shape in shapes if shape), key=rank)
         return [start for start in own + best[:count] if start.cost < math.inf]
 
-    def _gains(self, probe: Probe, powers: Any, first: int) -> Vector:
+    def _gains(self, coefficients: Any, powers: Any, first: int) -> Vector:
         """Factors of either sign that cross over at the grid's point `first`, or well before."""
-        top, bottom = (probe.coefficients @ powers) * self.problem.grid.plant[:, 0]
+        top, bottom = (coefficients @ powers) * self.problem.grid.plant[:, 0]
         gain = abs(top / bottom)
         sizes = np.array([1, 2, 8]) * [gain[first], *[gain[first:].max()] * 2]
         factors = np.outer(1 / sizes[np.isfinite(sizes) & (sizes > 0)], [1, -1]).ravel()
@@ -133,7 +147,7 @@ class Search:
             return factors
         curves = bottom + factors[:, None] * top
         half_turns = np.angle(curves[:, 1:] * curves[:, :-1].conj()).sum(axis=1) / np.pi
-        wanted = self.problem.program.half_turns + probe.coefficients.shape[1] - 1
+        wanted = self.problem.program.half_turns + coefficients.shape[1] - 1
         return factors[abs(half_turns - wanted) < 0.25]
 
     def improve(self, x: Vector, rounds: int) -> Candidate:
