@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hinfgp_jax._core.compiling import array_module, as_result, bind, driver, stop_gradient
+from hinfgp_jax._core.compiling import array_module, as_result, bind, driver, on_host, stop_gradient
 from hinfgp_jax.certificates.mixtures import Components
 from hinfgp_jax.certificates.quadrature.integrator import Accuracy, integrate, with_retry
 from hinfgp_jax.certificates.quadrature.levels import LEAST_GUESS, least_level
@@ -26,7 +26,7 @@ from hinfgp_jax.loops.slow_poles import worst_peak
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import mean_at, replaced
 from hinfgp_jax.process.moments import NODES_PER_STEP, Angles, Moments, Remembered
-from hinfgp_jax.process.standard import standard_form
+from hinfgp_jax.process.standard import are_equal, standard_form
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 from hinfgp_jax.systems.timebase import on_circle
 
@@ -55,12 +55,16 @@ class _Gaussian(NamedTuple):
     ray: Bound
 
     @classmethod
-    def of(cls, loop: Loop, gp: GP, accuracy: Accuracy) -> "_Gaussian":
+    def of(cls, loop: Loop, gp: GP, accuracy: Accuracy, earlier: list["_Gaussian"]) -> "_Gaussian":
+        """On the host, it joins the `earlier` ones, which may have the same mean loop."""
         law = Remembered.of(gp)
         loop = standard_form(_around(loop, law.gp))
-        nominal = nominal_stability(loop)
+        alike = (x.nominal for x in earlier if are_equal(x.law.gp.mean, law.gp.mean))
+        nominal = next(alike, None) or nominal_stability(loop)
         ray = RayRegion.around(loop.gp, _ErrorGain(loop), nominal.poles)
-        return cls(loop, law, nominal, integrate(ray, accuracy, law.moments))
+        result = cls(loop, law, nominal, integrate(ray, accuracy, law.moments))
+        earlier += [result] * on_host()
+        return result
 
     def region(self, limit: Limit) -> QuadricRegion:
         transfer, peak, first, last = standard_form(limit)
@@ -72,8 +76,10 @@ class LoopBounds:
     """All the claims about one loop. Make and use it within one driver."""
 
     def __init__(self, loop: Loop, accuracy: Accuracy) -> None:
-        self.accuracy = accuracy
-        self.components = Components.of(loop.gp).map(lambda gp: _Gaussian.of(loop, gp, accuracy))
+        self.accuracy, earlier = accuracy, list[_Gaussian]()
+        self.components = Components.of(loop.gp).map(
+            lambda gp: _Gaussian.of(loop, gp, accuracy, earlier)
+        )
 
     def unstable(self) -> Bound:
         return self.components.bound(lambda one, _: _judged(one.loop, one.nominal, one.ray))

@@ -1,7 +1,7 @@
 """The joint law of a process and its slope at one frequency: all that a certificate sees."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from hinfgp_jax.kernels.interface import (
     remainder_at,
     rounding,
 )
+from hinfgp_jax.kernels.modal import ModalBasis
 from hinfgp_jax.process.interface import AbstractProcess
 from hinfgp_jax.process.standard import FiniteRank, finite_rank, standard_form
 from hinfgp_jax.systems.base import AbstractSystem, Point
@@ -26,6 +27,7 @@ from hinfgp_jax.systems.timebase import on_circle
 NODES_PER_PANEL = 16
 # What one step of the quadrature asks for, and one of the Nyquist count on the host.
 NODES_PER_STEP, _MEANS_PER_STEP = 64, 544
+_REMEMBERED_STEPS = 80  # of features, at half a megabyte each
 
 
 class Spread(NamedTuple):
@@ -65,7 +67,7 @@ MomentsAt = Callable[[Angles], Moments]
 def moments_of(gp: AbstractProcess) -> MomentsAt:
     """For drivers. What it compiles depends on the GP alone, so all certificates share it."""
     if (model := finite_rank(gp)) is not None:
-        return _in_batches(bind(_finite_rank_moments, model), NODES_PER_STEP)
+        return _in_batches(_finite_rank_moments(model), NODES_PER_STEP)
     return _in_batches(bind(_moments, gp.kernel, gp.mean), NODES_PER_STEP)
 
 
@@ -132,13 +134,47 @@ def _moments(kernel: AbstractKernel, mean: AbstractSystem | None, angles: Angles
     return Moments(_means(mean, angles), *jax.vmap(partial(spread, kernel))(on_circle(angles)))
 
 
-def _finite_rank_moments(model: FiniteRank, angles: Angles) -> Moments:
-    def at(z: Point) -> Moments:
-        rows = _real_rows(with_slope(model.basis.features, z))
-        mean, root = rows @ model.weights, rows @ model.factor
-        return Moments(jax.lax.complex(mean[::2], mean[1::2]), root @ root.T, jnp.zeros(2))
+def _finite_rank_moments(model: FiniteRank) -> MomentsAt:
+    """On the host, where the products can skip the padding and the features can be shared."""
+    weights, factor = np.asarray(model.weights), np.asarray(model.factor)
+    (used,) = np.nonzero(factor.any(axis=1) | (weights != 0))
+    columns = np.column_stack([weights, factor[:, factor.any(axis=0)]])[used]
+    basis = _Basis(model.basis)
 
-    return jax.vmap(at)(on_circle(angles))
+    def at(angles: Angles) -> Moments:
+        rows = _feature_rows(basis, np.asarray(angles, float).tobytes())
+        products = (rows.reshape(-1, len(weights)).take(used, axis=1) @ columns).reshape(
+            len(angles), 4, -1
+        )
+        mean, root = products[..., 0], products[..., 1:]
+        covariance, roundoff = root @ root.transpose(0, 2, 1), np.zeros((len(angles), 2))
+        return Moments(mean[:, ::2] + 1j * mean[:, 1::2], covariance, roundoff)  # type: ignore[arg-type]
+
+    return at
+
+
+class _Basis:
+    """Equal to another with the same numbers, as those of a mixture's components are."""
+
+    def __init__(self, basis: ModalBasis) -> None:
+        leaves, structure = jax.tree.flatten(basis)
+        self.key = structure, *(np.asarray(x).tobytes() for x in leaves)
+        self.rows = bind(_rows_of_features, basis)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Basis) and self.key == other.key
+
+
+@lru_cache(maxsize=_REMEMBERED_STEPS)
+def _feature_rows(basis: _Basis, angles: bytes) -> Float[np.ndarray, "angles 4 features"]:
+    return basis.rows(np.frombuffer(angles))
+
+
+def _rows_of_features(basis: ModalBasis, angles: Angles) -> Any:
+    return jax.vmap(lambda z: _real_rows(with_slope(basis.features, z)))(on_circle(angles))
 
 
 def spread(kernel: AbstractKernel, z: Point) -> Spread:

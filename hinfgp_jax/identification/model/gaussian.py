@@ -63,8 +63,11 @@ class ModalGaussian:
         return replace(self, factor=np.hstack([self.factor, columns]))
 
     def compressed(self) -> "ModalGaussian":
-        """With a square factor."""
-        return replace(self, factor=triangle(self.factor.T).T)
+        """With a square factor, whose columns for features that have no variance are 0."""
+        (used,), factor = np.nonzero(self.factor.any(axis=1)), np.zeros((len(self.mean),) * 2)
+        if len(used):
+            factor[np.ix_(used, used)] = triangle(self.factor[used].T).T
+        return replace(self, factor=factor)
 
     def process(self, unit: float, dt: float, *, measured: bool) -> GP:
         """`unit` times the response."""
