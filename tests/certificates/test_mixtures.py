@@ -86,4 +86,5 @@ def test_a_traced_bound_agrees_with_the_host_and_with_finite_differences(cases, 
     peak = float(hgp.sensitivity_peak(plant, controller, 0.06))
     value, slope = jax.jit(jax.value_and_grad(log_bound))(1.0)
     assert value == pytest.approx(np.log(0.06), abs=1e-3)
-    assert slope == pytest.approx((log_bound(1.001) - log_bound(0.999)) / 0.002, rel=1e-2)
+    difference = float(log_bound(1.001) - log_bound(0.999)) / 0.002
+    assert slope == pytest.approx(difference, rel=1e-2)
