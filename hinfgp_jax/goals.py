@@ -4,7 +4,7 @@
 objectives: the best value that can be certified at `risk`. Each counts instability as a failure.
 """
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 
@@ -13,6 +13,8 @@ from hinfgp_jax.certificates.regions.constraints import Band
 from hinfgp_jax.systems.types import SystemLike
 
 __all__ = ["H2", "Bandwidth", "DiskMargin", "IntegralGain", "Peak", "Stable"]
+
+Side = Literal["output", "input"]
 
 
 class Stable(eqx.Module):
@@ -35,7 +37,8 @@ class Peak(eqx.Module):
         peak: The largest gain allowed, as a ratio; or `None`, to minimise it.
         risk: The probability of failure that is allowed.
         function: `"S"` for `1 / (1 + K G)`, `"T"` for `1 - S`, `"KS"` or `"GS"`.
-        weight: A stable, proper system.
+        weight: A stable, proper system. A matrix multiplies the function from the left.
+        at: For several loops, whether S and T are those at the plant's `"output"` or `"input"`.
         band: `(low, high)` in rad/s, to limit the peak there only.
     """
 
@@ -44,6 +47,7 @@ class Peak(eqx.Module):
     function: str
     weight: Any
     band: Any
+    at: Side
 
     def __init__(
         self,
@@ -52,10 +56,12 @@ class Peak(eqx.Module):
         *,
         function: str = "S",
         weight: SystemLike | None = None,
+        at: Side = "output",
         band: Band | None = None,
     ) -> None:
         self.peak, self.risk = _level("peak", peak), _risk(risk)
         self.function, self.weight, self.band = function, weight, band
+        self.at = _side(at)
 
 
 class DiskMargin(eqx.Module):
@@ -66,17 +72,24 @@ class DiskMargin(eqx.Module):
         risk: The probability of failure that is allowed.
         skew: 0 for a disk that is balanced in gain, 1 for one based on S, and -1 for one based on
             T.
+        at: For several loops, whether the disk is at the plant's `"output"` or its `"input"`.
     """
 
     margin: float | None
     risk: float
     skew: float
+    at: Side
 
     def __init__(
-        self, margin: float | None = None, risk: float = 0.01, *, skew: float = 0.0
+        self,
+        margin: float | None = None,
+        risk: float = 0.01,
+        *,
+        skew: float = 0.0,
+        at: Side = "output",
     ) -> None:
         self.margin, self.risk = _level("margin", margin), _risk(risk)
-        self.skew = float(checked_scalar("skew", skew))
+        self.skew, self.at = float(checked_scalar("skew", skew)), _side(at)
 
 
 class Bandwidth(eqx.Module):
@@ -95,13 +108,17 @@ class Bandwidth(eqx.Module):
 
 
 class IntegralGain(eqx.Module):
-    """The objective of the largest `|ki|`, or the largest DC gain if there is no integrator."""
+    """The objective of the largest `|ki|`, or the largest DC gain if there is no integrator.
+
+    For several loops it is the least singular value of `G(0) Ki`, on the worst plant of a list.
+    """
 
 
 class H2(eqx.Module):
     """The objective of the least expected sum of `||weight * function||_2^2`.
 
-    Give a stable weight for each function that counts, strictly proper in continuous time.
+    Give a stable weight for each function that counts, strictly proper in continuous time. S and T
+    are those at the plant's output, and a list of plants gives the mean of their costs.
 
     Args:
         S: The weight on the sensitivity.
@@ -128,6 +145,12 @@ class H2(eqx.Module):
 
 def _risk(risk: Any) -> float:
     return float(checked_probability("risk", risk))
+
+
+def _side(at: Side) -> Side:
+    if not isinstance(at, str) or at not in get_args(Side):
+        raise ValueError(f'at must be "output" or "input", got {at!r}')
+    return at
 
 
 def _level(name: str, value: Any) -> float | None:

@@ -181,6 +181,13 @@ class Diagonal(AbstractCompound):
         return f"Diagonal([{', '.join(map(describe, self.parts))}])"
 
 
+def transposed(pid: MatrixPID) -> MatrixPID:
+    def gains(pid: MatrixPID) -> list[Entries]:
+        return [pid._kp, pid._ki, pid._kd]
+
+    return eqx.tree_at(gains, pid, [tuple(zip(*rows, strict=True)) for rows in gains(pid)])
+
+
 def _checked_shape(outputs: Any, inputs: Any, order: int = 0) -> tuple[int, int]:
     shape = checked_count("outputs", outputs), checked_count("inputs", inputs)
     if math.prod(order + x for x in shape) > _MOST_ENTRIES:

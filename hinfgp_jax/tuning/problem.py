@@ -1,34 +1,33 @@
-"""Checks what `tune` was asked, and poses it as a `Program`."""
+"""Checks what `tune` was asked, and poses it as a program for each plant."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from hinfgp_jax import controllers, goals
-from hinfgp_jax._core.compiling import bind
 from hinfgp_jax._core.validation import is_traced
-from hinfgp_jax.loops.loop import Loop, close_loop, plant_gp
-from hinfgp_jax.loops.peaks import Transfer, named_transfer
+from hinfgp_jax.controllers.matrix import transposed
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.standard import standard_form
+from hinfgp_jax.process.matrix_base import unwrapped
 from hinfgp_jax.systems.blocks import with_dt
-from hinfgp_jax.systems.lti import Rational, as_lti
-from hinfgp_jax.systems.timebase import to_angle, to_omega
-from hinfgp_jax.tuning.grid import Grid, below_band, from_position, make_grid, scan, to_position
-from hinfgp_jax.tuning.program import (
-    LogEnergy,
-    LowFrequencyGain,
-    OpenLevel,
-    Program,
-    Term,
-    UsersCost,
-)
+from hinfgp_jax.systems.lti import as_lti
+from hinfgp_jax.systems.statespace import StateSpace, as_state_space
+from hinfgp_jax.systems.timebase import require_same_dt, to_angle, to_omega
+from hinfgp_jax.tuning.fraction_program import LowFrequencyGain
+from hinfgp_jax.tuning.grid import from_position, to_position
+from hinfgp_jax.tuning.guides import AbstractGuide, MatrixGuide, gps_of, guide_for, shape_of
+from hinfgp_jax.tuning.guides import weight_poles as weight_poles
+from hinfgp_jax.tuning.matrix_grid import response_on_host
+from hinfgp_jax.tuning.matrix_program import LeastLoopGain, MatrixProgram
+from hinfgp_jax.tuning.program import AbstractProgram, LogEnergy, OpenLevel, Term, UsersCost
 from hinfgp_jax.tuning.requirements import Requirement, as_requirement
+from hinfgp_jax.tuning.starts import Proposals, joined
 from hinfgp_jax.tuning.structure import Structure
 
 FIRST_SLACK = 1e-4
@@ -44,30 +43,73 @@ Goal = (
 )
 """One from `goals`, or a JAX function of the controller."""
 _ROOT = 1e-14  # a polynomial this small, beside its terms, has a root there
+_MOST_PLANTS = 32  # the search takes about the cube of their number
+_FAR_BELOW = 0.01  # the grid, whose lowest point is already far below every corner
+_GAINS = "DC gain", "integral gain", "double-integral gain"
+
+
+class Case(NamedTuple):
+    """One of the plants."""
+
+    plant: Any
+    guide: AbstractGuide
+    grid: Any
+    program: AbstractProgram
+
+    def on(self, grid: Any) -> "Case":
+        fields = AbstractProgram.padded(grid, self.guide.most_points)
+        return self._replace(grid=grid, program=replace(self.program, **fields))
 
 
 @dataclass(frozen=True)
 class Problem:
-    loop: Loop
-    """With the controller as it was given."""
+    cases: tuple[Case, ...]
     structure: Structure
-    program: Program
     requirements: tuple[Requirement, ...]
-    """One for each of the program's terms. The last is open if the objective has a risk."""
-    scanned: Grid
-    grid: Grid
+    """One for each of a program's terms. The last is open if the objective has a risk."""
+    is_list: bool
 
-    def on(self, grid: Grid) -> "Problem":
-        return replace(self, grid=grid, program=replace(self.program, **Program.fields_for(grid)))
+    @property
+    def program(self) -> AbstractProgram:
+        """The first plant's. All have one structure, objective and budget."""
+        return self.cases[0].program
+
+    @property
+    def plants(self) -> list[Any]:
+        return [case.plant for case in self.cases]
+
+    @property
+    def is_matrix(self) -> bool:
+        return isinstance(self.program, MatrixProgram)
+
+    def thinned(self) -> "Problem":
+        return replace(self, cases=tuple(case.on(case.grid.thinned()) for case in self.cases))
+
+    def resolving(self, controller: Any) -> "Problem":
+        """On grids that resolve the mean loops too."""
+        risk = _least_risk(self.requirements, len(self.cases))
+        grids = (case.guide.grid(controller, risk, resolve_loop=True) for case in self.cases)
+        return replace(self, cases=tuple(map(Case.on, self.cases, grids)))
+
+    def allowing(self, log_budgets: Any, slack: Any) -> "Problem":
+        cases = (
+            case._replace(program=replace(case.program, log_budgets=log_budgets, slack=slack))
+            for case in self.cases
+        )
+        return replace(self, cases=tuple(cases))
+
+    def propose(self, rng: np.random.Generator, count: int) -> Proposals:
+        controller, share = self.structure.build(self.structure.given()), count / len(self.cases)
+        return joined([x.guide.propose(controller, rng, math.ceil(share)) for x in self.cases])
 
     def requirements_at(self, level: float) -> list[Requirement]:
         """With the program's `level` filled in."""
         *others, last = self.requirements
         if not last.is_open:
             return list(self.requirements)
-        gp = self.loop.gp
         if last.kind == "edge":
-            return [*others, last.at(float(to_omega(from_position(level), gp.dt, gp.omega_ref)))]
+            omega = to_omega(from_position(level), last.gp.dt, last.gp.omega_ref)
+            return [*others, last.at(float(omega))]
         return [*others, last.at(math.exp(level if last.kind == "peak" else -level))]
 
     def describe(self, controller: Any, cost: float) -> tuple[str, float]:
@@ -77,15 +119,18 @@ class Problem:
             return "expected H2 cost", math.exp(cost)
         if isinstance(objective, LowFrequencyGain):
             return _low_frequency_gain(controller)
+        if isinstance(objective, LeastLoopGain):
+            return min((_least_loop_gain(x, controller) for x in self.cases), key=lambda x: x[1])
         return "cost", cost
 
 
 def pose(plant: Any, controller: Any, objective: Any, limits: Any) -> Problem:
     if is_traced(plant, controller):
         raise ValueError("tune runs on the host, so it cannot be called under jit, grad or vmap")
-    gp = plant_gp(plant)
-    controller = with_dt(controller, gp.dt)
-    loop, structure = close_loop(plant, controller), Structure(controller)
+    plants = _checked_plants(plant)
+    gp = gps_of(plants[0])[0]
+    controller = with_dt(_facing(controller, shape_of(plants[0])), gp.dt)
+    make_guide, structure = guide_for(plants, controller), Structure(controller)
     requirements, functions = sort_limits(limits, gp)
     if objective is None:
         objective = _default_objective(controller, requirements)
@@ -99,40 +144,66 @@ def pose(plant: Any, controller: Any, objective: Any, limits: Any) -> Problem:
         requirements.append(own)
     if not requirements:
         raise ValueError("limits must hold a goal with a risk, such as goals.Stable(1e-4)")
-
-    energies = _energies(objective, gp)
-    scanned = scan(loop.plant, weight_poles([*energies, *(x.transfer for x in requirements)]))
-    if not np.isfinite(scanned.plant.sum(axis=(0, 1)) + scanned.axes.sum(axis=0)).all():
-        raise ValueError("plant must have a finite mean and variance at every frequency")
-    cost: Any
-    if own is not None:
-        cost = OpenLevel(-1.0 if own.kind == "edge" else 1.0)
-    elif energies:
-        cost = LogEnergy(standard_form(energies))
-    elif isinstance(objective, goals.IntegralGain):
-        cost = LowFrequencyGain(scanned.angle[0])
-    elif callable(objective) and not isinstance(objective, type):
-        cost = UsersCost(objective)
-    else:
+    is_users = own is None and not isinstance(objective, goals.H2 | goals.IntegralGain)
+    if is_users and (not callable(objective) or isinstance(objective, type)):
         raise ValueError(
             "objective must be a goal, such as goals.IntegralGain() or goals.Bandwidth(), or a "
             f"function of the controller; got {objective!r}"
         )
-    grid, has_users_code = make_grid(loop, scanned), bool(functions) or isinstance(cost, UsersCost)
-    program = Program(
-        structure=structure if has_users_code else structure.for_any_period(gp.dt),
-        **Program.fields_for(grid),
-        below_band=below_band(loop.plant),
-        half_turns=loop.plant.order - np.asarray(loop.plant.cancelled),
-        omega_ref=gp.omega_ref,
-        sampled=gp.dt > 0,
-        terms=tuple(_term(x, gp) for x in requirements),
-        functions=tuple(functions),
-        objective=cost,
-        log_budgets=np.log([x.risk / 2 for x in requirements]),
-        slack=np.float64(FIRST_SLACK),
-    )
-    return Problem(loop, structure, program, tuple(requirements), scanned, grid)
+    energies, count = _energies(objective, gp), len(requirements)
+    compiled = structure if functions or is_users else structure.for_any_period(gp.dt)
+
+    def cost(guide: AbstractGuide) -> Any:
+        if own is not None:
+            return OpenLevel(-1.0 if own.kind == "edge" else 1.0)
+        if energies:
+            return LogEnergy(tuple(guide.transfers[count:]))
+        return UsersCost(objective) if is_users else guide.integral_gain()
+
+    def case(plant: Any, functions: list[Any]) -> Case:
+        guide = make_guide(plant, controller, requirements + energies)
+        grid = guide.grid(controller, _least_risk(requirements, len(plants)))
+        program = guide.program(
+            structure=compiled,
+            **AbstractProgram.padded(grid, guide.most_points),
+            omega_ref=guide.gp.omega_ref,
+            sampled=gp.dt > 0,
+            terms=tuple(map(partial(_term, guide.gp), requirements, guide.transfers)),
+            functions=tuple(functions),
+            objective=cost(guide),
+            log_budgets=np.log([x.risk / 2 for x in requirements]),
+            slack=np.float64(FIRST_SLACK),
+        )
+        return Case(plant, guide, grid, program)
+
+    cases = case(plants[0], functions), *(case(other, []) for other in plants[1:])
+    return Problem(cases, structure, tuple(requirements), isinstance(plant, list | tuple))
+
+
+def _checked_plants(plant: Any) -> list[Any]:
+    plants = list(plant) if isinstance(plant, list | tuple) else [plant]
+    if not 0 < len(plants) <= _MOST_PLANTS or any(isinstance(x, list | tuple) for x in plants):
+        raise ValueError(
+            f"plant must be a model, or a flat list of 1 to {_MOST_PLANTS} of them. For the "
+            "entries of one plant with several inputs and outputs, use GPMatrix(rows)"
+        )
+    plants = list(map(unwrapped, plants))
+    require_same_dt(**{f"plants[{i}]": gps_of(x)[0].dt for i, x in enumerate(plants)})
+    if len(shapes := set(map(shape_of, plants))) > 1:
+        raise ValueError(f"one controller cannot fit plants of the shapes {sorted(shapes)}")
+    return plants
+
+
+def _facing(controller: Any, shape: tuple[int, int]) -> Any:
+    """A blank `MatrixPID` may be given the plant's shape, which can only mean its transpose."""
+    if type(controller) is not controllers.MatrixPID or shape[0] == shape[1]:
+        return controller
+    gains = np.array([controller.kp, controller.ki, controller.kd])
+    return transposed(controller) if gains.shape[1:] == shape and not gains.any() else controller
+
+
+def _least_risk(requirements: Sequence[Requirement], plants: int) -> float:
+    return min(x.risk for x in requirements) / plants
 
 
 def band_positions(requirement: Requirement, gp: GP) -> np.ndarray | None:
@@ -140,13 +211,6 @@ def band_positions(requirement: Requirement, gp: GP) -> np.ndarray | None:
         return None
     angles = to_angle(np.asarray(requirement.band, float), gp.dt, gp.omega_ref)
     return to_position(np.asarray(angles))
-
-
-def weight_poles(transfers: Iterable[Transfer | None]) -> np.ndarray:
-    weights = [x.weight for x in transfers if x is not None and x.weight is not None]
-    return np.concatenate(
-        [np.zeros(0), *(bind(Rational.poles, x)() for x in standard_form(weights))]
-    )
 
 
 def sort_limits(limits: Any, gp: GP) -> tuple[list[Requirement], list[Any]]:
@@ -169,7 +233,8 @@ def sort_limits(limits: Any, gp: GP) -> tuple[list[Requirement], list[Any]]:
 
 def _default_objective(controller: Any, requirements: list[Requirement]) -> Any:
     def has_free_lag(node: Any) -> bool:
-        return isinstance(node, controllers.LeadLag | controllers.FixedOrder)
+        free = controllers.LeadLag | controllers.FixedOrder | controllers.MatrixFixedOrder
+        return isinstance(node, free) or (node is controller and isinstance(node, StateSpace))
 
     # A lag can raise the gain at zero frequency without limit, and to no purpose.
     if any(map(has_free_lag, jax.tree.leaves(controller, is_leaf=has_free_lag))):
@@ -177,31 +242,46 @@ def _default_objective(controller: Any, requirements: list[Requirement]) -> Any:
     return goals.IntegralGain()
 
 
-def _energies(objective: Any, gp: GP) -> tuple[Transfer, ...]:
+def _energies(objective: Any, gp: GP) -> list[Requirement]:
+    """Only their functions and weights count."""
     if not isinstance(objective, goals.H2):
-        return ()
+        return []
     for name, weight in objective.weights.items():
-        lti = as_lti(weight, gp.dt, f"the weight on {name}")
-        if not gp.dt and len(lti.num) >= len(lti.den):
+        if not gp.dt and np.any(as_state_space(weight, gp.dt, f"the weight on {name}").D):
             raise ValueError(
                 f"the weight on {name} must be strictly proper, or the H2 norm is infinite"
             )
-    return tuple(named_transfer(gp, name, weight) for name, weight in objective.weights.items())
+    return [Requirement(name, 1.0, gp, name, weight=x) for name, x in objective.weights.items()]
 
 
-def _term(requirement: Requirement, gp: GP) -> Term:
+def _term(gp: GP, requirement: Requirement, transfer: Any) -> Term:
     opens = ("edge" if requirement.kind == "edge" else "peak") if requirement.is_open else None
-    peak, band = np.float64(requirement.peak), band_positions(requirement, gp)
-    return Term(standard_form(requirement.transfer), peak, band, opens)  # type: ignore[arg-type]
+    return Term(transfer, np.float64(requirement.peak), band_positions(requirement, gp), opens)  # type: ignore[arg-type]
+
+
+def _least_loop_gain(case: Case, controller: Any) -> tuple[str, float]:
+    """Of `G K` towards zero frequency, without its integrators. For one loop, of `K` alone."""
+    guide, gp = case.guide, case.guide.gp
+    assert isinstance(guide, MatrixGuide)
+    angles = _FAR_BELOW * case.grid.angle[0] * np.array([1, 2])
+    omega = np.asarray(to_omega(angles, gp.dt, gp.omega_ref))
+    system = as_state_space(controller, gp.dt, "controller")
+    loop = response_on_host(system, np.exp(1j * angles) if gp.dt else 1j * omega)
+    if (shape := shape_of(case.plant)) != (1, 1):
+        plant = guide.plant.response_at(angles)
+        loop = plant * loop if system.shape == (1, 1) else plant @ loop
+    low, high = np.linalg.svdvals(np.nan_to_num(loop))[:, min(shape) - 1]
+    integrators = int(np.clip(np.round(np.log2(low / high)), 0, None)) if low and high else 1
+    return _GAINS[min(integrators, 2)], float(low * omega[0] ** integrators)
 
 
 def _low_frequency_gain(controller: Any) -> tuple[str, float]:
     lti = as_lti(controller, None, "controller")
     num, den, at = np.asarray(lti.num), np.asarray(lti.den), float(lti.dt > 0)
     if abs(np.polyval(den, at)) > _ROOT * np.polyval(abs(den), at):
-        return "DC gain", float(abs(np.polyval(num, at) / np.polyval(den, at)))
+        return _GAINS[0], float(abs(np.polyval(num, at) / np.polyval(den, at)))
     slope = abs(np.polyval(np.polyder(den), at)) * (lti.dt or 1.0)
     if slope > _ROOT * np.polyval(abs(den), at) * lti.dt:
-        return "integral gain", float(abs(np.polyval(num, at)) / slope)
+        return _GAINS[1], float(abs(np.polyval(num, at)) / slope)
     slope = abs(np.polyval(np.polyder(den, 2), at)) / 2 * (lti.dt or 1.0) ** 2
-    return "double-integral gain", float(abs(np.polyval(num, at)) / slope)
+    return _GAINS[2], float(abs(np.polyval(num, at)) / slope)

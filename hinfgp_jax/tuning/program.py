@@ -7,7 +7,9 @@ most, and the real certificate then corrects the budget.
 A program holds only arrays of fixed shapes, so one compilation serves every plant.
 """
 
-from collections.abc import Callable
+import abc
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,17 +19,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from hinfgp_jax.certificates.gaussian import log_below
-from hinfgp_jax.loops.peaks import Transfer
-from hinfgp_jax.systems import polynomials
-from hinfgp_jax.systems.timebase import on_circle
 from hinfgp_jax.tuning import surrogate
-from hinfgp_jax.tuning.grid import MOST_POINTS, ROWS, Grid
+from hinfgp_jax.tuning.grid import ROWS
 from hinfgp_jax.tuning.structure import Structure
-from hinfgp_jax.tuning.surrogate import GridLoop, Reals, squared
+from hinfgp_jax.tuning.surrogate import Reals
 
 BANDS = 8
-_ROWS_BELOW_BAND = 8
-_BUDGET_UNIT = 10.0  # the logarithm of a risk changes this much faster than a clearance
+BUDGET_UNIT = 10.0  # the logarithm of a risk changes this much faster than a clearance
 
 Vector = Float[Array, " variables"]
 Indices = Int[Array, " rows"]
@@ -48,7 +46,8 @@ class Variables(NamedTuple):
 class Term(eqx.Module):
     """A `Requirement`, in the grid's terms."""
 
-    transfer: Transfer | None
+    transfer: Any
+    """In the form that the program's loops take, or `None` for stability alone."""
     peak: Float[Array, ""]
     band: Float[Array, " 2"] | None
     opens: str | None = eqx.field(static=True)
@@ -60,7 +59,6 @@ class Probe(NamedTuple):
     """Not negative in a solution."""
     worst: Int[Array, "terms ROWS"]
     """The point of the grid that decides each row."""
-    coefficients: Float[Array, "2 order+1"]
     stable: Bool[Array, ""]
     """Whether the mean loop is, as far as the grid can tell."""
     level: Float[Array, ""]
@@ -68,51 +66,85 @@ class Probe(NamedTuple):
     cost: Float[Array, ""]
 
 
-class _Inputs(NamedTuple):
+class Inputs(NamedTuple):
     """What a term's clearance depends on. The last axis has one entry, or one for each row."""
 
-    coefficients: Float[Array, "2 order+1 rows"]
+    coefficients: Any
     log_peak: Float[Array, " rows"]
     band: Float[Array, "2 rows"] | None
     radii: Float[Array, "BANDS rows"]
 
 
-class Program(eqx.Module):
+class OpenLoop(NamedTuple):
+    """A controller in series with the mean plant, on the host."""
+
+    gain: Float[np.ndarray, " n"]
+    characteristics: Callable[[np.ndarray], Complex[np.ndarray, "factors n"]]
+    """For the controller times each of some factors."""
+    half_turns: Any
+    """That a stable loop's characteristic makes."""
+
+    def is_stable(self, factors: np.ndarray) -> Bool[np.ndarray, " factors"]:
+        curves = self.characteristics(factors)
+        half_turns = np.angle(curves[:, 1:] * curves[:, :-1].conj()).sum(axis=1) / np.pi
+        return abs(half_turns - self.half_turns) < 0.25
+
+
+class AbstractProgram(eqx.Module):
+    """For one plant. A subclass says how a loop is evaluated on its kind of grid."""
+
     structure: Structure
-    grid: Grid
+    grid: Any
     """Padded with its last point."""
     points_per_row: Int[Array, ""]
-    below_band: Grid | None
     half_turns: Float[Array, ""]
-    """The plant's share of `Loop.half_turns`."""
+    """The plant's share of those that a stable loop's characteristic makes."""
     omega_ref: Float[Array, ""]
     sampled: bool = eqx.field(static=True)
     terms: tuple[Term, ...]
     functions: tuple[Callable[[Any], Any], ...]
-    objective: Callable[["Program", Variables], Float[Array, ""]]
+    objective: Callable[[Any, Variables], Float[Array, ""]]
     log_budgets: Float[Array | np.ndarray, " terms"]
     slack: Float[Array | np.float64, ""]
     """The clearance kept in hand for what lies between the grid's points."""
 
+    @abc.abstractmethod
+    def coefficients(self, raw: Any) -> Any:
+        """The controller, as a tree of real arrays."""
+
+    @abc.abstractmethod
+    def loop_on(self, grid: Any, coefficients: Any) -> Any:
+        """`coefficients` have a further last axis, with one entry or one for each point."""
+
+    @abc.abstractmethod
+    def open_loops(
+        self, grid: Any, raws: Float[np.ndarray, "count size"]
+    ) -> Iterator[OpenLoop]: ...
+
+    def neighbours(self, index: Indices, coefficients: Any) -> tuple[Any, Any]:
+        """The loop at some points, and at the ones that follow them."""
+        here, following = (
+            self.loop_on(self.grid.take(k), coefficients) for k in (index, index + 1)
+        )
+        return here, following
+
+    def stable_half_turns(self, coefficients: Any) -> Float[Array, ""]:
+        return self.half_turns
+
+    def rows_below_band(self, x: Vector) -> list[Array]:
+        """Constraints for the readings of poles below the measured band."""
+        return []
+
     @staticmethod
-    def fields_for(grid: Grid) -> dict[str, Any]:
+    def padded(grid: Any, size: int) -> dict[str, Any]:
+        """The fields that hold a grid of up to `size` points."""
         count = len(grid.angle)
-        padded = grid.take(np.minimum(np.arange(MOST_POINTS + 1), count - 1))
+        padded = grid.take(np.minimum(np.arange(size + 1), count - 1))
         return {"grid": padded, "points_per_row": np.int64(count // ROWS)}
 
     def split(self, x: Any) -> Variables:
         size = self.structure.size
         return Variables(x[:size], x[size], x[size + 1], x[size + 2], x[size + 3 :])
-
-    def powers(self, count: int, z: Any) -> Complex[Array, "count n"]:
-        """What a controller's coefficients multiply."""
-        identity: Any = np.eye(count)[:, None]
-        return polynomials.evaluate(identity, z[None], float(self.sampled), self.omega_ref)
-
-    def loop_on(self, grid: Grid, coefficients: Float[Array, "2 order+1 rows"]) -> GridLoop:
-        powers = self.powers(coefficients.shape[1], grid.z)
-        num, den = (jnp.sum(x * powers, axis=0) for x in coefficients)
-        return surrogate.on_grid(num, den, grid)
 
     def over_grid(self, step: Callable[[Indices, Any], Any], start: Any) -> Any:
         """Folds over the grid, taking one point from each row at a time."""
@@ -128,21 +160,23 @@ class Program(eqx.Module):
         )
 
     def _probe(self, x: Vector) -> Probe:
-        inputs = self._inputs(x)
+        inputs = self.inputs(x)
         coefficients = inputs[0].coefficients
 
         def step(index: Indices, state: tuple[Array, ...]) -> tuple[Array, ...]:
             least, worst, phase, level = state
-            pairs = [self._clearance(*pair, index) for pair in zip(self.terms, inputs, strict=True)]
-            clearances = jnp.stack([clearance for clearance, _ in pairs])
-            here, following = (
-                self.loop_on(self.grid.take(k), coefficients).characteristic[0]
-                for k in (index, index + 1)
+            loops = here, following = self.neighbours(index, coefficients)
+            pairs = self._for_each_term(
+                lambda term, own: self._clearance(
+                    term, own._replace(coefficients=coefficients), index, loops
+                ),
+                inputs,
             )
+            clearances = jnp.stack([clearance for clearance, _ in pairs])
             return (
                 jnp.minimum(least, clearances),
                 jnp.where(clearances < least, index[None], worst),
-                phase + jnp.angle(following * here.conj()),
+                phase + jnp.angle(following.turning * here.turning.conj()),
                 jnp.maximum(level, pairs[-1][1]),
             )
 
@@ -150,12 +184,10 @@ class Program(eqx.Module):
         least, worst, phase, level = self.over_grid(
             step, (far, jnp.zeros(far.shape, int), jnp.zeros(ROWS), -far[0])
         )
-        half_turns = self.half_turns + coefficients.shape[1] - 1
         return Probe(
             constraints=jnp.concatenate([least.ravel() - self.slack, self._other_rows(x)]),
             worst=worst,
-            coefficients=coefficients[..., 0],
-            stable=abs(phase.sum() / jnp.pi - half_turns) < 0.25,
+            stable=abs(phase.sum() / jnp.pi - self.stable_half_turns(coefficients)) < 0.25,
             level=self._easy_level(level.max()),
             cost=self.objective(self, self.split(x)),
         )
@@ -167,7 +199,6 @@ class Program(eqx.Module):
 
         A row of the grid depends on one point only, so one backward pass serves all of them.
         """
-        inputs, rows = self._inputs(x), []
 
         def cost_at(x: Vector) -> Array:
             return self.objective(self, self.split(x))
@@ -175,54 +206,70 @@ class Program(eqx.Module):
         # A user's cost may have only a backward pass, and the loop over the grid has none.
         backwards = isinstance(self.objective, UsersCost)
         slopes_of_inputs, others, cost = jax.jacfwd(
-            lambda x: (self._inputs(x), self._other_rows(x), None if backwards else cost_at(x))
+            lambda x: (self.inputs(x), self._other_rows(x), None if backwards else cost_at(x))
         )(x)
-        for term, own, slopes, index in zip(
-            self.terms, inputs, slopes_of_inputs, worst, strict=True
-        ):
-            copies = jax.tree.map(lambda x: jnp.repeat(x, ROWS, axis=-1), own)
-            gradients = jax.grad(lambda x: self._clearance(term, x, index)[0].sum())(copies)  # noqa: B023
+
+        def rows_of(term: Term, inputs: Inputs, slopes: Inputs, index: Indices) -> Array:
+            def total(own: Inputs) -> Array:
+                loops = self.neighbours(index, own.coefficients)
+                return self._clearance(term, own, index, loops)[0].sum()
+
+            gradients = jax.grad(total)(jax.tree.map(lambda x: jnp.repeat(x, ROWS, -1), inputs))
             pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(slopes), strict=True)
-            rows.append(sum(a.reshape(-1, ROWS).T @ b.reshape(-1, len(x)) for a, b in pairs))
+            return sum(a.reshape(-1, ROWS).T @ b.reshape(-1, len(x)) for a, b in pairs)  # type: ignore[return-value]
+
+        rows = self._for_each_term(rows_of, self.inputs(x), slopes_of_inputs, list(worst))
         cost = jax.grad(cost_at)(x) if backwards else cost
         return jnp.nan_to_num(jnp.vstack([cost, *rows, others]))
 
-    def _inputs(self, x: Vector) -> list[_Inputs]:
+    def _for_each_term(self, function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+        """Terms of one form go through `vmap` together, so that they are compiled once."""
+        groups: dict[Any, list[int]] = {}
+        for index, term in enumerate(self.terms):
+            leaves, structure = jax.tree.flatten(term)
+            groups.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
+        results: dict[int, Any] = {}
+        for first, *others in groups.values():
+            calls = [[x[k] for x in (self.terms, *arguments)] for k in (first, *others)]
+            if not others:
+                results[first] = function(*calls[0])
+                continue
+            stacked = jax.vmap(function)(*jax.tree.map(lambda *x: jnp.stack(x), *calls))
+            for place, index in enumerate((first, *others)):
+                results[index] = jax.tree.map(operator.itemgetter(place), stacked)
+        return [results[index] for index in range(len(self.terms))]
+
+    def inputs(self, x: Vector) -> list[Inputs]:
         variables = self.split(x)
-        coefficients, inputs = self.structure.coefficients(variables.raw), []
+        coefficients, inputs = self.coefficients(variables.raw), []
         for term, radii in zip(self.terms, variables.radii.reshape(-1, BANDS), strict=True):
             log_factor = variables.level if term.opens == "peak" else variables.excess_peak
             band = term.band
             if band is not None and term.opens == "edge":
                 band = band.at[1].set(variables.level)
-            inputs.append(_Inputs(coefficients, jnp.log(term.peak) + log_factor, band, radii))
+            inputs.append(Inputs(coefficients, jnp.log(term.peak) + log_factor, band, radii))
         return jax.tree.map(lambda x: x[..., None], inputs)
 
-    def _clearance(self, term: Term, inputs: _Inputs, index: Indices) -> tuple[Reals, Reals]:
+    def _clearance(
+        self, term: Term, inputs: Inputs, index: Indices, loops: tuple[Any, Any]
+    ) -> tuple[Reals, Reals]:
         """At one point of each row; and there, what `_easy_level` takes the largest of."""
 
-        def loop_at(index: Indices) -> GridLoop:
-            return self.loop_on(self.grid.take(index), inputs.coefficients)
+        (here, following), scale = loops, jnp.exp(-inputs.log_peak)
 
         def radius_at(index: Indices) -> Reals:
             band = jnp.minimum(index * BANDS // (ROWS * self.points_per_row), BANDS - 1)
             return sum(jnp.where(band == k, radius, 0) for k, radius in enumerate(inputs.radii))  # type: ignore[return-value]
 
-        def peak_at(index: Indices, transfer: Transfer) -> tuple[Reals, Reals]:
-            loop = loop_at(index)
-            top, bottom = loop.numerator(transfer), loop.characteristic
-            scaled = tuple(x * jnp.exp(-inputs.log_peak) for x in top)
-            axes = radius_at(index)[None] * loop.grid.axes
-            return surrogate.peak_clearance(scaled, bottom, axes)[0], squared(top[0]) / squared(
-                bottom[0]
-            )
+        def peak_at(index: Indices, transfer: Any) -> tuple[Reals, Reals]:
+            loop = self.loop_on(self.grid.take(index), inputs.coefficients)
+            return loop.peak_clearance(transfer, scale, radius_at(index))
 
-        here = loop_at(index)
-        stability = surrogate.stability_clearance(here, loop_at(index + 1), radius_at(index))
+        stability = surrogate.stability_clearance(here, following, radius_at(index))
         if term.transfer is None:
             return stability, jnp.zeros(ROWS)
         if inputs.band is None:
-            peak, power = peak_at(index, term.transfer)
+            peak, power = here.peak_clearance(term.transfer, scale, radius_at(index))
         else:
             # Points outside the band repeat its edge, and far from it they let go.
             position, (low, high) = self.grid.position, inputs.band
@@ -236,7 +283,7 @@ class Program(eqx.Module):
             peak, power = (x[0] + share * (x[1] - x[0]) for x in both)
             peak += jnp.maximum(abs(outside) - 1, 0)
         if term.opens == "edge":
-            gain = squared(here.numerator(term.transfer)[0]) / squared(here.characteristic[0])
+            gain = here.power(term.transfer)
             power = -jnp.where(gain > term.peak**2, here.grid.position, self.grid.position[-1])
         # Once an ellipse holds the critical point, the peak's clearance stops falling.
         return jnp.minimum(stability, peak + jnp.minimum(stability, 0)), power
@@ -250,46 +297,26 @@ class Program(eqx.Module):
         """The budgets, the readings of poles below the band, and a user's limits."""
         variables = self.split(x)
         spent = jax.nn.logsumexp(log_below(-variables.radii.reshape(-1, BANDS)), axis=1)
-        rows = [(self.log_budgets + variables.excess_risk - spent) / _BUDGET_UNIT]
-        if (grid := self.below_band) is not None:
-            for term, inputs in zip(self.terms, self._inputs(x), strict=True):
-                loop, counts = self.loop_on(grid, inputs.coefficients), jnp.exp(-inputs.log_peak)
-                if inputs.band is not None:
-                    counts *= (grid.position >= inputs.band[0]) & (grid.position <= inputs.band[1])
-                top = (
-                    loop.characteristic if term.transfer is None else loop.numerator(term.transfer)
-                )
-                top = tuple(part * counts * (term.transfer is not None) for part in top)
-                room = surrogate.slow_pole_clearance(top, loop.characteristic, grid.axes)  # type: ignore[arg-type]
-                rows.append(room.reshape(_ROWS_BELOW_BAND, -1).min(axis=1) - self.slack)
+        rows = [(self.log_budgets + variables.excess_risk - spent) / BUDGET_UNIT]
+        rows += self.rows_below_band(x)
         for function in self.functions:
             room = jnp.asarray(function(self.structure.build(variables.raw)), float)
             rows.append(room.ravel() + variables.excess_peak - self.slack)
         return jnp.concatenate(rows)
 
 
-class LowFrequencyGain(eqx.Module):
-    angle: Float[Array, ""]
-    """Far below every corner, so that only an integrator tells it from 0."""
-
-    def __call__(self, program: Program, variables: Variables) -> Float[Array, ""]:
-        num, den = program.structure.coefficients(variables.raw)
-        at_zero, beside = program.powers(len(num), on_circle(jnp.array([0, self.angle]))).T
-        return jnp.log(squared(jnp.sum(den * beside)) / squared(jnp.sum(num * at_zero))) / 2
-
-
 class OpenLevel(eqx.Module):
     sign: float
 
-    def __call__(self, program: Program, variables: Variables) -> Float[Array, ""]:
+    def __call__(self, program: AbstractProgram, variables: Variables) -> Float[Array, ""]:
         return self.sign * variables.level
 
 
 class LogEnergy(eqx.Module):
-    transfers: tuple[Transfer, ...]
+    transfers: tuple[Any, ...]
 
-    def __call__(self, program: Program, variables: Variables) -> Float[Array, ""]:
-        coefficients = program.structure.coefficients(variables.raw)[..., None]
+    def __call__(self, program: AbstractProgram, variables: Variables) -> Float[Array, ""]:
+        coefficients = jax.tree.map(lambda x: x[..., None], program.coefficients(variables.raw))
         angle, count = jnp.asarray(program.grid.angle), ROWS * program.points_per_row
         gaps = jnp.diff(angle, prepend=0, append=jnp.pi)
         measure = (gaps[1:] + gaps[:-1]) / (2 * jnp.pi)
@@ -300,9 +327,7 @@ class LogEnergy(eqx.Module):
 
         def add(index: Indices, total: Reals) -> Reals:
             loop = program.loop_on(program.grid.take(index), coefficients)
-            return total + measure[index] * sum(
-                surrogate.expected_power(loop, x) for x in self.transfers
-            )
+            return total + measure[index] * sum(loop.expected_power(x) for x in self.transfers)
 
         return jnp.log(program.over_grid(add, jnp.zeros(ROWS)).sum())
 
@@ -310,7 +335,7 @@ class LogEnergy(eqx.Module):
 class UsersCost(eqx.Module):
     function: Callable[[Any], Any]
 
-    def __call__(self, program: Program, variables: Variables) -> Float[Array, ""]:
+    def __call__(self, program: AbstractProgram, variables: Variables) -> Float[Array, ""]:
         cost = jnp.asarray(self.function(program.structure.build(variables.raw)), float)
         if cost.ndim:
             raise ValueError(f"objective must return one number, got shape {cost.shape}")

@@ -1,8 +1,9 @@
 """One form for every goal that has a risk, and its certificate."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,34 +14,51 @@ from hinfgp_jax._core.validation import checked_positive
 from hinfgp_jax.certificates.quadrature.integrator import Accuracy, with_retry
 from hinfgp_jax.certificates.quadrature.levels import least_level
 from hinfgp_jax.certificates.regions.constraints import GainLimit, band_region
-from hinfgp_jax.certificates.result import Bound, Certificate, Status
-from hinfgp_jax.loops.certify import Limit, LoopBounds, certify_loop
-from hinfgp_jax.loops.loop import Loop
+from hinfgp_jax.certificates.result import LOG_ZERO, Bound, Certificate, Status
+from hinfgp_jax.loops.bounds import disk_margin_bound, instability_bound, sensitivity_bound
+from hinfgp_jax.loops.certify import Limit, LoopBounds
+from hinfgp_jax.loops.loop import close_loop
 from hinfgp_jax.loops.peaks import Transfer, disk_transfer, named_transfer
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.matrix_base import AbstractMatrix
 from hinfgp_jax.systems.timebase import nyquist
 
-_LEVEL_RTOL = 1e-4
+# A matrix's bound takes longer, and has small jumps.
+_LEVEL_RTOL, _MATRIX_LEVEL_RTOL = 1e-4, 2e-3
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """Stability, and if there is a `transfer`, `|transfer| <= peak` over `band`.
+    """Stability, and if there is a `function`, `|weight * function| <= peak` over `band`.
 
     Its *level* is the number that the goal names: a peak, a disk margin or a bandwidth.
     """
 
     name: str
     risk: float
-    transfer: Transfer | None = None
+    gp: GP
+    """Whose time base it is on."""
+    function: str | None = None
     kind: Literal["peak", "margin", "edge"] = "peak"
     level: float | None = None
     fixed_band: Any = None
+    weight: Any = None
+    skew: float = 1.0
+    side: Any = "output"
+
+    @cached_property
+    def transfer(self) -> Transfer | None:
+        """For a single loop."""
+        if self.kind == "margin":
+            return disk_transfer(self.skew)
+        if self.function is None:
+            return None
+        return named_transfer(self.gp, self.function, self.weight)
 
     @property
     def is_open(self) -> bool:
         """Whether the level is for the optimiser to choose."""
-        return self.transfer is not None and self.level is None
+        return self.function is not None and self.level is None
 
     @property
     def peak(self) -> float:
@@ -54,60 +72,101 @@ class Requirement:
     def at(self, level: float) -> "Requirement":
         return replace(self, level=level)
 
-    def certify(self, loop: Loop) -> Certificate:
-        return certify_loop(loop, Accuracy(), self._limit(loop.gp))
+    def certify(self, plant: Any, controller: Any) -> Certificate:
+        """By the public bound that a user would check it with."""
+        if self.function is None:
+            return instability_bound(plant, controller)
+        if self.kind == "margin":
+            margin = self.level or 1.0
+            return disk_margin_bound(plant, controller, margin, skew=self.skew, at=self.side)
+        claim = {"function": self.function, "weight": self.weight, "band": self.band}
+        return sensitivity_bound(plant, controller, self.peak, at=self.side, **claim)
 
-    def instability(self, loop: Loop) -> float:
-        return float(certify_loop(loop, Accuracy()).probability)
-
-    def best_level(self, loop: Loop) -> float | None:
-        """The best level that is certified, sought from the present one; or `None`."""
+    def best_level(self, plants: Sequence[Any], controller: Any) -> float | None:
+        """The best level that is certified on all, sought from the present one; or `None`."""
         if self.level is None:
             return None
-        return with_retry(partial(_best_level, self, loop), Accuracy())
-
-    def _limit(self, gp: GP) -> Limit | None:
-        if self.transfer is None:
-            return None
-        return Limit.over(gp, self.transfer, checked_positive("peak", self.peak), self.band)
+        return with_retry(partial(_best_level, self, plants, controller), Accuracy())
 
 
 @driver
-def _best_level(requirement: Requirement, loop: Loop, accuracy: Accuracy) -> tuple[Any, Any]:
+def _best_level(
+    requirement: Requirement, plants: Sequence[Any], controller: Any, accuracy: Accuracy
+) -> tuple[Any, Any]:
     """A margin and a bandwidth are sought by their inverses, along which the risk falls."""
-    bounds, power = LoopBounds(loop, accuracy), 1 if requirement.kind == "peak" else -1
-    unstable, log_risk = bounds.unstable(), math.log(requirement.risk)
-    if unstable.status != Status.OK or unstable.log_claim > log_risk:
+    each = [_bounds(requirement, plant, controller, accuracy) for plant in plants]
+    unstable = _on_all([bound(None) for bound in each])
+    power = 1 if requirement.kind == "peak" else -1
+    if unstable.status != Status.OK or unstable.log_claim > math.log(requirement.risk):
         return None, unstable.status
-    most = nyquist(loop.gp.dt) if requirement.kind == "edge" else math.inf
+    most = nyquist(requirement.gp.dt) if requirement.kind == "edge" else math.inf
 
     def level(ease: Any) -> float:
         return min(float(ease) ** power, most)
 
     def bound_at(ease: Any) -> Bound:
-        limit = requirement.at(level(ease))._limit(loop.gp)
-        return unstable if limit is None else bounds.beyond(limit)
+        return _on_all([bound(level(ease)) for bound in each])
 
     guess: Any = np.float64(requirement.level) ** power
-    ease, status = least_level(bound_at, np.float64(requirement.risk), guess, _LEVEL_RTOL)  # type: ignore[arg-type]
+    rtol = _MATRIX_LEVEL_RTOL if isinstance(plants[0], AbstractMatrix) else _LEVEL_RTOL
+    ease, status = least_level(bound_at, np.float64(requirement.risk), guess, rtol)  # type: ignore[arg-type]
     return level(ease) if math.isfinite(ease) else None, status
+
+
+def _bounds(
+    requirement: Requirement, plant: Any, controller: Any, accuracy: Accuracy
+) -> Callable[[float | None], Bound]:
+    """At any level, or for `None` on instability alone. A single loop's share their first steps."""
+
+    def of_matrix(level: float | None) -> Bound:
+        own = replace(requirement, function=None) if level is None else requirement.at(level)
+        certificate = own.certify(plant, controller)
+        return _claiming(np.log(float(certificate.probability)), 0.0, int(certificate.status))
+
+    if isinstance(plant, AbstractMatrix):
+        return of_matrix
+    loop = close_loop(plant, controller)
+    bounds, transfer = LoopBounds(loop, accuracy), replace(requirement, gp=loop.gp).transfer
+
+    def of_loop(level: float | None) -> Bound:
+        if level is None or transfer is None:
+            return bounds.unstable()
+        own = requirement.at(level)
+        peak = checked_positive("peak", own.peak)
+        return bounds.beyond(Limit.over(loop.gp, transfer, peak, own.band))
+
+    return of_loop
+
+
+def _on_all(bounds: list[Bound]) -> Bound:
+    logs, margins, statuses = np.transpose([(x.log_claim, x.margin, x.status) for x in bounds])
+    return _claiming(np.logaddexp.reduce(logs), margins.min(), int(statuses.max()))
+
+
+def _claiming(log_probability: Any, margin: Any, status: int) -> Bound:
+    fields: Any = LOG_ZERO, log_probability, LOG_ZERO, LOG_ZERO, margin, 0.0, status
+    return Bound(*map(np.asarray, fields))  # type: ignore[arg-type]
 
 
 def as_requirement(goal: Any, gp: GP) -> Requirement | None:
     """`None` for a goal that has no risk."""
     if isinstance(goal, goals.Stable):
-        return Requirement("stability", goal.risk)
-    if isinstance(goal, goals.DiskMargin):
-        transfer = disk_transfer(goal.skew)
-        return Requirement("disk margin", goal.risk, transfer, "margin", goal.margin)
+        return Requirement("stability", goal.risk, gp)
     if isinstance(goal, goals.Bandwidth):
-        transfer = named_transfer(gp, "S", None)
-        requirement = Requirement("bandwidth", goal.risk, transfer, "edge", goal.omega)
+        requirement = Requirement("bandwidth", goal.risk, gp, "S", "edge", goal.omega)
+    elif isinstance(goal, goals.DiskMargin):
+        name = "disk margin" + _where(goal.at)
+        own = Requirement(name, goal.risk, gp, "S", "margin", goal.margin)
+        requirement = replace(own, skew=goal.skew, side=goal.at)
     elif isinstance(goal, goals.Peak):
-        transfer = named_transfer(gp, goal.function, goal.weight)
-        name = f"peak of {'weighted ' * (goal.weight is not None)}{goal.function}"
-        requirement = Requirement(name, goal.risk, transfer, "peak", goal.peak, goal.band)
+        name = f"peak of {'weighted ' * (goal.weight is not None)}{goal.function}{_where(goal.at)}"
+        own = Requirement(name, goal.risk, gp, goal.function, "peak", goal.peak, goal.band)
+        requirement = replace(own, weight=goal.weight, side=goal.at)
     else:
         return None
     band_region(gp, GainLimit(gp.omega_ref), requirement.band)  # raises for a bad band
     return requirement
+
+
+def _where(side: str) -> str:
+    return " at the input" * (side == "input")

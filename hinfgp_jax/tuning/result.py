@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from hinfgp_jax.certificates.result import Certificate, Status
 from hinfgp_jax.systems.blocks import describe
-from hinfgp_jax.systems.lti import as_lti
+from hinfgp_jax.systems.lti import LTI, as_system
 from hinfgp_jax.systems.parameters import hyperparameters
 from hinfgp_jax.tuning.requirements import Requirement
 
@@ -20,6 +20,10 @@ CUT_SHORT = "The search was cut short by its time limit, so a better controller 
 class Outcome:
     requirement: Requirement
     certificate: Certificate
+    binding: int | None = None
+    """For a list of plants: which is likeliest to fail."""
+    probabilities: tuple[float, ...] = ()
+    """The bound on each plant of a list."""
     closest: float | None = None
     """If it is not met: the best level that is certified at its risk, if there is one."""
     instability: float | None = None
@@ -30,8 +34,14 @@ class Outcome:
         """The share of the allowed risk."""
         return float(self.certificate.probability) / self.requirement.risk
 
+    @property
+    def share(self) -> float:
+        """The same for the plant that binds."""
+        return max(self.probabilities, default=1.0) / self.requirement.risk
+
     def summary(self) -> dict[str, Any]:
         requirement, certificate = self.requirement, self.certificate
+        by_plant = {"binding_plant": self.binding, "probabilities": list(self.probabilities)}
         return {
             "name": requirement.name,
             "level": requirement.level,
@@ -43,7 +53,7 @@ class Outcome:
             "critical_frequency": float(certificate.critical_frequency),
             "extrapolated": bool(certificate.extrapolated),
             "reason": None if certificate.ok else certificate.reason,
-        }
+        } | (by_plant if self.binding is not None else {})
 
     def __str__(self) -> str:
         requirement, certificate = self.requirement, self.certificate
@@ -52,13 +62,17 @@ class Outcome:
             text += f" {'<=' if requirement.kind == 'peak' else '>='} {requirement.level:.4g}"
         text += f" at risk {requirement.risk:g}: {'met' if self.used <= 1 else 'NOT MET'}, "
         if not certificate.ok:
-            return text + f"no certificate. {certificate.reason}"
+            where = "" if self.binding is None else f" for plants[{self.binding}]"
+            return text + f"no certificate{where}. {certificate.reason}"
         text += f"probability <= {certificate.probability:.3g}"
+        if self.binding is not None:
+            text += f" on all plants; plants[{self.binding}] binds, with "
+            text += f"{self.probabilities[self.binding]:.3g}"
         text += f", critical at {certificate.critical_frequency:.4g} rad/s"
         text += ", outside the measured band" * bool(certificate.extrapolated)
         if self.closest is not None:
             return text + f"; it reaches {self.closest:.4g}"
-        if self.instability is not None and requirement.transfer is not None:
+        if self.instability is not None and requirement.function is not None:
             return text + f"; the bound on instability alone is {self.instability:.3g}"
         return text
 
@@ -73,7 +87,7 @@ class Tuning:
         objective: The objective's name.
         value: Its value. For a goal with a risk it is certified, and `None` if none can be.
         cut_short: Whether `time_limit` stopped the search, so that a better one may exist.
-        warnings: Those of the model.
+        warnings: Those of the models.
     """
 
     controller: PyTree
@@ -87,7 +101,10 @@ class Tuning:
 
     @property
     def certificates(self) -> tuple[Certificate, ...]:
-        """One for each limit that has a risk, in order, then the objective's if it has one."""
+        """One for each limit that has a risk, in order, then the objective's if it has one.
+
+        For a list of plants, each bounds the chance of failing on any.
+        """
         return tuple(outcome.certificate for outcome in self._outcomes)
 
     @property
@@ -95,13 +112,21 @@ class Tuning:
         """The first of `certificates`."""
         return self.certificates[0]
 
+    @property
+    def binding_plant(self) -> int | None:
+        """For a list of plants, the index of the one that takes the largest share of any risk."""
+        return max(self._outcomes, key=lambda outcome: outcome.share).binding
+
     def summary(self) -> dict[str, PyTree]:
         """The result, ready for JSON.
 
         Returns:
-            Plain numbers, lists and strings. Frequencies are in rad/s.
+            Plain numbers, lists and strings. Frequencies are in rad/s. The controller has `num` and
+            `den`, or for several loops `A`, `B`, `C` and `D`.
         """
-        lti = as_lti(self.controller, None, "controller")
+        system = as_system(self.controller, None, "controller")
+        arrays = ("num", "den") if isinstance(system, LTI) else "ABCD"
+        binding = {} if self.binding_plant is None else {"binding_plant": self.binding_plant}
         parameters = {name: float(x) for name, x in hyperparameters(self.controller).items()}
         return {
             "feasible": self.feasible,
@@ -110,14 +135,14 @@ class Tuning:
             "controller": {
                 "description": describe(self.controller),
                 "parameters": parameters,
-                "num": np.asarray(lti.num).tolist(),
-                "den": np.asarray(lti.den).tolist(),
-                "dt": lti.dt,
+                **{name: np.asarray(getattr(system, name)).tolist() for name in arrays},
+                "dt": system.dt,
             },
             "limits": [outcome.summary() for outcome in self._outcomes],
             "limit_functions": [x if math.isfinite(x) else None for x in self._least_values],
             "cut_short": self.cut_short,
             "warnings": list(self.warnings),
+            **binding,
         }
 
     def __str__(self) -> str:

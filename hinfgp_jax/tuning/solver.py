@@ -1,23 +1,20 @@
-"""Finds stabilising starts, and solves a `Program` from them with SciPy's SLSQP."""
+"""Finds stabilising starts, and solves a `Problem` from them with SciPy's SLSQP."""
 
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
-from hinfgp_jax._core.compiling import bind
 from hinfgp_jax.systems.timebase import to_angle
 from hinfgp_jax.tuning.problem import Problem
-from hinfgp_jax.tuning.program import BANDS, Probe, Program
+from hinfgp_jax.tuning.program import BANDS, OpenLoop, Probe
+from hinfgp_jax.tuning.several import Evaluator, evaluator
 from hinfgp_jax.tuning.starts import Proposals
-from hinfgp_jax.tuning.structure import Structure
 
 T = TypeVar("T")
 Vector = Float[np.ndarray, " variables"]
@@ -31,7 +28,6 @@ _TOLERANCE = 5e-5
 _LEAST_GAIN = 1e-4
 """A round that gains less, in units of one step, is the last."""
 _FEWEST_SHAPES = 20
-_SHAPES_AT_ONCE = 160
 _AS_CLOSE = 0.05
 _ROOM = 0.01
 """By how much the first phase beats the limits before it hands over."""
@@ -64,23 +60,12 @@ class Deadline(NamedTuple):
 
 def compile_program(problem: Problem) -> None:
     """Ahead of the search, whose result should not depend on how long this takes."""
-    x = np.pad(problem.structure.given(), (0, 3 + BANDS * len(problem.requirements)))
-    _evaluator(problem.program)(x, np.False_)
+    radii = BANDS * len(problem.requirements) * len(problem.cases)
+    _evaluator(problem)(np.pad(problem.structure.given(), (0, 3 + radii)), np.False_)
 
 
-def _evaluator(program: Program) -> Callable[..., tuple[Probe, Any]]:
-    on_device = eqx.combine(jax.device_put(eqx.filter(program, eqx.is_array)), program)
-    return bind(Program.evaluate, on_device)
-
-
-def _coefficients(structure: Structure, raws: Float[np.ndarray, "count size"]) -> np.ndarray:
-    """Of many controllers, in batches of one size."""
-    batches = np.resize(raws, (-(-len(raws) // _SHAPES_AT_ONCE), _SHAPES_AT_ONCE, raws.shape[1]))
-    return np.concatenate(list(map(bind(_coefficients_of_batch, structure), batches)))
-
-
-def _coefficients_of_batch(structure: Structure, raws: Float[np.ndarray, "count size"]) -> Any:
-    return jax.lax.map(lambda raw: structure.coefficients(raw), raws)
+def _evaluator(problem: Problem) -> Evaluator:
+    return evaluator([case.program for case in problem.cases])
 
 
 class Search:
@@ -94,14 +79,17 @@ class Search:
         self.tolerance = tolerance
         self.problem, self.proposals, self.deadline = problem, proposals, deadline
         program = problem.program
-        self._evaluate = _evaluator(program)
+        self._evaluate = _evaluator(problem)
         self._linearised = _remembered(lambda x: self._evaluate(x, np.True_))
-        size, count = problem.structure.size, BANDS * len(program.terms)
+        size, plants = problem.structure.size, len(problem.cases)
+        count = BANDS * len(program.terms) * plants
         self.level, self.excess = size, slice(size + 1, size + 3)
-        log_tails = np.asarray(problem.program.log_budgets) - math.log(BANDS)
-        self._even_radii = np.repeat(-special.ndtri_exp(log_tails), BANDS)
+        log_tails = np.asarray(problem.program.log_budgets) - math.log(BANDS * plants)
+        self._even_radii = np.tile(np.repeat(-special.ndtri_exp(log_tails), BANDS), plants)
         opens = {term.opens for term in program.terms}
-        levels = problem.grid.position[[2, -2]] if "edge" in opens else (-math.inf, math.inf)
+        levels = (
+            problem.cases[0].grid.position[[2, -2]] if "edge" in opens else (-math.inf, math.inf)
+        )
         self.low = np.concatenate([proposals.low, [levels[0], -_ROOM, 0], np.zeros(count)])
         self.high = np.concatenate(
             [proposals.high, [levels[1], math.inf, math.inf], self._even_radii + 3]
@@ -110,16 +98,18 @@ class Search:
 
     def starts(self, count: int) -> list[Candidate]:
         """The best proposals, each at its best gain, and the given controller if it is stable."""
-        gp, angle = self.problem.loop.gp, self.problem.grid.angle
-        crossovers = np.asarray(to_angle(self.proposals.crossovers, gp.dt, gp.omega_ref))
-        program = self.problem.program
-        coefficients = _coefficients(program.structure, self.proposals.raw)
-        powers = np.asarray(program.powers(coefficients.shape[-1], self.problem.grid.z))
+        cases, crossovers = self.problem.cases, self.proposals.crossovers
+        loops = zip(*(x.program.open_loops(x.grid, self.proposals.raw) for x in cases), strict=True)
+        angles = (to_angle(crossovers, x.guide.gp.dt, x.guide.gp.omega_ref) for x in cases)
+        firsts = [
+            np.searchsorted(case.grid.angle, own).clip(2, len(case.grid.angle) - 2)
+            for case, own in zip(cases, angles, strict=True)
+        ]
         shapes: list[list[Candidate]] = []
-        for index, first in enumerate(np.searchsorted(angle, crossovers).clip(2, len(angle) - 2)):
+        for index, own in enumerate(loops):
             if index >= _FEWEST_SHAPES and self.deadline.has_passed():
                 break
-            factors = self._gains(coefficients[index], powers, first)
+            factors = self._gains(own, [first[index] for first in firsts])
             raws = [self.proposals.scaled(index, x) for x in factors]
             if not self.proposals.scales_exactly:
                 raws.append(self.proposals.raw[index])
@@ -137,18 +127,14 @@ class Search:
         best = sorted((min(shape, key=rank) for shape in shapes if shape), key=rank)
         return [start for start in own + best[:count] if start.cost < math.inf]
 
-    def _gains(self, coefficients: Any, powers: Any, first: int) -> Vector:
-        """Factors of either sign that cross over at the grid's point `first`, or well before."""
-        top, bottom = (coefficients @ powers) * self.problem.grid.plant[:, 0]
-        gain = abs(top / bottom)
-        sizes = np.array([1, 2, 8]) * [gain[first], *[gain[first:].max()] * 2]
+    def _gains(self, loops: Sequence[OpenLoop], firsts: Sequence[int]) -> Vector:
+        """Factors of either sign that cross over at each grid's point `first`, or well before."""
+        gains = [(x.gain[k], x.gain[k:].max()) for x, k in zip(loops, firsts, strict=True)]
+        sizes = np.array([1, 2, 8]) * np.max(gains, axis=0)[[0, 1, 1]]
         factors = np.outer(1 / sizes[np.isfinite(sizes) & (sizes > 0)], [1, -1]).ravel()
         if not self.proposals.scales_exactly:
             return factors
-        curves = bottom + factors[:, None] * top
-        half_turns = np.angle(curves[:, 1:] * curves[:, :-1].conj()).sum(axis=1) / np.pi
-        wanted = self.problem.program.half_turns + coefficients.shape[1] - 1
-        return factors[abs(half_turns - wanted) < 0.25]
+        return factors[np.all([loop.is_stable(factors) for loop in loops], axis=0)]
 
     def improve(self, x: Vector, rounds: int) -> Candidate:
         """First meets the limits, or comes as close as it can, and then lowers the cost."""

@@ -11,7 +11,7 @@ from scipy import special
 
 from hinfgp_jax import controllers
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.systems.lti import LTI
+from hinfgp_jax.systems.lti import System
 from hinfgp_jax.systems.parameters import Parameter
 from hinfgp_jax.systems.timebase import nyquist, to_omega
 from hinfgp_jax.tuning.grid import ABOVE, BELOW, Grid, from_position
@@ -57,11 +57,32 @@ class Proposals(NamedTuple):
         return np.clip(np.where(self.is_gain[index], moved, raw), self.low, self.high)
 
 
-class _Draw(NamedTuple):
+class Draw(NamedTuple):
     values: Any
     is_gain: Any = False
     low: float = -math.inf
     high: float = math.inf
+
+
+class Columns(NamedTuple):
+    """A draw for each tunable value of a controller, and whether the value is on a linear scale."""
+
+    draws: list[tuple[Draw, bool]]
+    has_gain: bool
+    scales_exactly: bool
+    is_known: bool = True
+    """Whether it has no module of a user's."""
+
+    def without_gain(self) -> "Columns":
+        draws = [(draw._replace(is_gain=False), is_linear) for draw, is_linear in self.draws]
+        return self._replace(draws=draws, has_gain=False, scales_exactly=False)
+
+    def times(self, factors: Float[np.ndarray, " count"]) -> "Columns":
+        draws = [
+            (x._replace(values=x.values * np.where(x.is_gain & is_linear, factors, 1)), is_linear)
+            for x, is_linear in self.draws
+        ]
+        return self._replace(draws=draws)
 
 
 def plant_scales(plant: Grid, gp: GP) -> Scales:
@@ -101,38 +122,60 @@ def _peaks(values: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def propose(controller: Any, scales: Scales, rng: np.random.Generator, count: int) -> Proposals:
-    crossovers = scales.reach * _decades(rng, -2, 0.3, count)
+    crossovers = draw_crossovers(scales, rng, count)
+    return proposals_of(crossovers, single_loop_columns(controller, scales, crossovers, rng))
+
+
+def draw_crossovers(scales: Scales, rng: np.random.Generator, count: int) -> Any:
+    crossovers = scales.reach * decades(rng, -2, 0.3, count)
     # A plant that is unstable or integrates twice may want a crossover far below its reach.
-    decades = np.log10(np.minimum(scales.known, scales.reach))
-    crossovers = np.where(
-        _is_aimed(count), _decades(rng, decades[0], decades[1], count), crossovers
-    )
+    low, high = np.log10(np.minimum(scales.known, scales.reach))
+    return np.where(_is_aimed(count), decades(rng, low, high, count), crossovers)
+
+
+def single_loop_columns(controller: Any, scales: Scales, crossovers: Any, rng: Any) -> Columns:
     columns, has_gain, scales_exactly = [], False, False
     for node in jax.tree.leaves(controller, is_leaf=lambda x: is_atom(x) or type(x) in _RECIPES):
         if type(node) in _RECIPES:
             draws = _RECIPES[type(node)](node, scales, crossovers, rng)
-            pairs = zip(jax.tree.leaves(node, is_leaf=is_atom), draws, strict=True)
-            own = [_to_raw(parameter, draw) for parameter, draw in pairs if is_tunable(parameter)]
+            own = block_columns(jax.tree.leaves(node, is_leaf=is_atom), draws)
             # Scaling two blocks would square the factor.
-            columns += [(x._replace(is_gain=x.is_gain and not has_gain), y) for x, y in own]
-            if not has_gain:
-                atoms = zip(jax.tree.leaves(node, is_leaf=is_atom), draws, strict=True)
-                scales_exactly = all(is_tunable(x) for x, draw in atoms if draw.is_gain)
-            has_gain |= any(draw.is_gain for draw, _ in own)
+            columns += (own.without_gain() if has_gain else own).draws
+            scales_exactly = scales_exactly if has_gain else own.scales_exactly
+            has_gain |= own.has_gain
         elif is_tunable(node):
-            columns += _perturbed(node, rng, count)
-    draws, is_linear = zip(*columns, strict=True)
-    values, is_gain, low, high = zip(*draws, strict=True)
-    raw, is_gain_array = (
-        np.column_stack([np.broadcast_to(x, count) for x in part]) for part in (values, is_gain)
-    )
+            columns += _perturbed(node, rng, len(crossovers))
     # Of a user's module nothing is known, not even how it joins the blocks in it.
     parts = controller.parts if type(controller) is controllers.Series else [controller]
-    scales_exactly &= has_gain and all(type(x) in _RECIPES or type(x) is LTI for x in parts)
-    linear, least, most = map(np.array, (is_linear, low, high))
-    return Proposals(
-        crossovers, np.clip(raw, least, most), is_gain_array, linear, least, most, scales_exactly
+    is_known = all(type(x) in _RECIPES or isinstance(x, System) for x in parts)
+    return Columns(columns, has_gain, scales_exactly and has_gain and is_known, is_known)
+
+
+def block_columns(parameters: list[Parameter], draws: list[Draw]) -> Columns:
+    """From a draw for each parameter, the fixed ones included."""
+    pairs = list(zip(parameters, draws, strict=True))
+    own = [_to_raw(parameter, draw) for parameter, draw in pairs if is_tunable(parameter)]
+    is_exact = all(is_tunable(x) or not x.value for x, draw in pairs if draw.is_gain)
+    return Columns(own, any(draw.is_gain for draw, _ in own), is_exact)
+
+
+def proposals_of(crossovers: Any, columns: Columns) -> Proposals:
+    draws, is_linear = zip(*columns.draws, strict=True)
+    values, is_gain, low, high = zip(*draws, strict=True)
+    raw, is_gain_array = (
+        np.column_stack([np.broadcast_to(x, len(crossovers)) for x in part])
+        for part in (values, is_gain)
     )
+    linear, least, most = map(np.array, (is_linear, low, high))
+    raw = np.clip(raw, least, most)
+    return Proposals(crossovers, raw, is_gain_array, linear, least, most, columns.scales_exactly)
+
+
+def joined(each: list[Proposals]) -> Proposals:
+    """Equally many of each, in turns, within the widest of their limits."""
+    crossovers, raw, is_gain, is_linear, low, high, scales_exactly = zip(*each, strict=True)
+    turns = (np.stack(x, axis=1).reshape(-1, *x[0].shape[1:]) for x in (crossovers, raw, is_gain))
+    return Proposals(*turns, is_linear[0], np.min(low, 0), np.max(high, 0), all(scales_exactly))  # type: ignore[call-arg]
 
 
 def _is_aimed(count: int) -> Bool[np.ndarray, " count"]:
@@ -147,14 +190,14 @@ def _aimed_gains(scales: Scales, crossovers: Any, rng: Any) -> tuple[Any, Any]:
     return abs(wanted.real), wanted.imag * np.sign(wanted.real)
 
 
-def _to_raw(parameter: Parameter, draw: _Draw) -> tuple[_Draw, bool]:
+def _to_raw(parameter: Parameter, draw: Draw) -> tuple[Draw, bool]:
     if math.isinf(parameter.low):
         return draw, True
     invert = np.log if math.isinf(parameter.high) else special.logit
-    return _Draw(invert(draw.values), False, invert(draw.low), invert(draw.high)), False
+    return Draw(invert(draw.values), False, invert(draw.low), invert(draw.high)), False
 
 
-def _perturbed(node: Any, rng: np.random.Generator, count: int) -> list[tuple[_Draw, bool]]:
+def _perturbed(node: Any, rng: np.random.Generator, count: int) -> list[tuple[Draw, bool]]:
     """Of a user's values nothing is known, so they are scattered around what was given."""
     is_parameter = isinstance(node, Parameter)
     is_linear = not is_parameter or math.isinf(node.low)
@@ -164,68 +207,68 @@ def _perturbed(node: Any, rng: np.random.Generator, count: int) -> list[tuple[_D
         is_gain = rng.random(count) < 0.6
         if is_linear:
             values = (given or 1.0) * np.exp(noise) * _signs(rng, count)
-            columns.append((_Draw(values, is_gain), True))
+            columns.append((Draw(values, is_gain), True))
         else:
-            columns.append((_Draw(given + noise, is_gain & math.isinf(node.high)), False))
+            columns.append((Draw(given + noise, is_gain & math.isinf(node.high)), False))
     return columns
 
 
-def _gain(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[_Draw]:
-    return [_Draw(1.0, True)]
+def _gain(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[Draw]:
+    return [Draw(1.0, True)]
 
 
-def _pi(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[_Draw]:
+def _pi(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[Draw]:
     count = len(crossovers)
     real, imaginary = _aimed_gains(scales, crossovers, rng)
-    aimed = real / np.maximum(-imaginary, _decades(rng, -1.5, -0.7, count))
-    kp = np.where(_is_aimed(count), aimed, _signs(rng, count) * _decades(rng, -1.5, 1, count))
-    return [_Draw(kp, True), _Draw(crossovers, True)]
+    aimed = real / np.maximum(-imaginary, decades(rng, -1.5, -0.7, count))
+    kp = np.where(_is_aimed(count), aimed, _signs(rng, count) * decades(rng, -1.5, 1, count))
+    return [Draw(kp, True), Draw(crossovers, True)]
 
 
-def _pid(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[_Draw]:
+def pid_draws(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[Draw]:
     count, (kp, ki) = len(crossovers), _pi(block, scales, crossovers, rng)
-    kd = _signs(rng, count) * abs(kp.values) * _decades(rng, -2, 0.3, count) / crossovers
-    (real, imaginary), lag = _aimed_gains(scales, crossovers, rng), _decades(rng, -1.5, -0.5, count)
+    kd = _signs(rng, count) * abs(kp.values) * decades(rng, -2, 0.3, count) / crossovers
+    (real, imaginary), lag = _aimed_gains(scales, crossovers, rng), decades(rng, -1.5, -0.5, count)
     lag = np.maximum(lag, -imaginary)
     kp = kp._replace(values=np.where(_is_aimed(count), real / lag, kp.values))
     kd = np.where(_is_aimed(count), (imaginary / lag + 1) / crossovers, kd)
     # A slower filter would act as a second integrator, and let ki grow without limit.
     longest = 2 / scales.reach
     shortest = min(scales.dt / 10 or 0.1 / scales.fastest, longest)
-    tf = _Draw(longest * _decades(rng, -1.5, 0, count), False, shortest, longest)
-    return [kp, ki, _Draw(kd, True), tf]
+    tf = Draw(longest * decades(rng, -1.5, 0, count), False, shortest, longest)
+    return [kp, ki, Draw(kd, True), tf]
 
 
-def _lead_lag(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[_Draw]:
+def _lead_lag(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[Draw]:
     limits = scales.slowest / 1e3, 20 / scales.dt if scales.dt else 10 * scales.fastest
-    corners = (crossovers * _decades(rng, -1.5, 1.5, len(crossovers)) for _ in range(2))
-    return [_Draw(1.0, True), *(_Draw(corner, False, *limits) for corner in corners)]
+    corners = (crossovers * decades(rng, -1.5, 1.5, len(crossovers)) for _ in range(2))
+    return [Draw(1.0, True), *(Draw(corner, False, *limits) for corner in corners)]
 
 
-def _notch(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[_Draw]:
+def _notch(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[Draw]:
     count, highest = len(crossovers), min(scales.fastest, 0.99 * nyquist(scales.dt))
-    frequency = scales.reach * _decades(rng, -0.5, 1, count)
+    frequency = scales.reach * decades(rng, -0.5, 1, count)
     if len(scales.resonances):
         chances = np.sqrt(scales.strengths)
         resonances = rng.choice(scales.resonances, count, p=chances / chances.sum())
         frequency = np.where(rng.random(count) < 0.8, resonances, frequency)
     return [
-        _Draw(frequency, False, min(scales.slowest / 3, highest), highest),
-        _Draw(_decades(rng, -1.5, -0.2, count), False, 1e-3, 0.999),
-        _Draw(_decades(rng, -1, 0.2, count), False, 0.01, 2.0),
+        Draw(frequency, False, min(scales.slowest / 3, highest), highest),
+        Draw(decades(rng, -1.5, -0.2, count), False, 1e-3, 0.999),
+        Draw(decades(rng, -1, 0.2, count), False, 0.01, 2.0),
     ]
 
 
-def _fixed_order(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[_Draw]:
+def _fixed_order(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[Draw]:
     def polynomial(degree: int, crossover: float) -> np.ndarray:
         result = np.ones(1)
         while (left := degree + 1 - len(result)) > 0:
-            corner = crossover * _decades(rng, -1, 1.5, None)
+            corner = crossover * decades(rng, -1, 1.5, None)
             if left > 1 and rng.random() < 0.5:
                 if len(scales.resonances) and rng.random() < 0.5:
                     corner = rng.choice(scales.resonances)
                     corner = 2 / scales.dt * np.tan(corner * scales.dt / 2) if scales.dt else corner
-                factor = [1, 2 * _decades(rng, -1.3, 0, None) * corner, corner**2]
+                factor = [1, 2 * decades(rng, -1.3, 0, None) * corner, corner**2]
             else:
                 factor = [1, corner]
             result = np.convolve(result, factor)
@@ -234,20 +277,20 @@ def _fixed_order(block: Any, scales: Scales, crossovers: Any, rng: Any) -> list[
     order = (len(jax.tree.leaves(block)) + block.integrator) // 2
     nums = np.array([polynomial(order, x) for x in crossovers])
     dens = np.array([polynomial(order - block.integrator, x) for x in crossovers])
-    return [_Draw(x, True) for x in nums.T] + [_Draw(x) for x in dens.T[1:]]
+    return [Draw(x, True) for x in nums.T] + [Draw(x) for x in dens.T[1:]]
 
 
-_RECIPES: dict[type, Callable[..., list[_Draw]]] = {
+_RECIPES: dict[type, Callable[..., list[Draw]]] = {
     controllers.Gain: _gain,
     controllers.PI: _pi,
-    controllers.PID: _pid,
+    controllers.PID: pid_draws,
     controllers.LeadLag: _lead_lag,
     controllers.Notch: _notch,
     controllers.FixedOrder: _fixed_order,
 }
 
 
-def _decades(rng: np.random.Generator, low: float, high: float, count: int | None) -> Any:
+def decades(rng: np.random.Generator, low: float, high: float, count: Any) -> Any:
     return 10 ** rng.uniform(low, high, count)
 
 

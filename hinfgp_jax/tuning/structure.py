@@ -5,23 +5,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from hinfgp_jax import controllers
 from hinfgp_jax._core.compiling import as_result
-from hinfgp_jax.process.standard import standard_form
-from hinfgp_jax.systems import polynomials
-from hinfgp_jax.systems.blocks import in_samples, is_block, with_dt
-from hinfgp_jax.systems.lti import LTI, as_lti
+from hinfgp_jax.systems.blocks import in_samples, is_block, retimed, with_dt
+from hinfgp_jax.systems.lti import LTI, System
 from hinfgp_jax.systems.parameters import Parameter
+from hinfgp_jax.systems.statespace import StateSpace
 
 
 def is_atom(node: Any) -> bool:
-    return isinstance(node, Parameter | LTI)
+    return isinstance(node, Parameter | System)
 
 
 def is_tunable(atom: Any) -> bool:
-    """Free `Parameter`s are, and floating-point arrays outside any `LTI`."""
+    """Free `Parameter`s are, and floating-point arrays outside any `LTI` or `StateSpace`."""
     if isinstance(atom, Parameter):
         return not atom.frozen
     return eqx.is_array(atom) and atom.dtype.kind == "f"
@@ -35,7 +34,9 @@ class Structure(eqx.Module):
 
     def __init__(self, controller: Any, period: Any = None) -> None:
         self.period = period
-        mask = jax.tree.map(is_tunable, controller, is_leaf=is_atom)
+        # A `StateSpace` that is the whole controller is tuned in every entry.
+        is_leaf = None if isinstance(controller, StateSpace) else is_atom
+        mask = jax.tree.map(is_tunable, controller, is_leaf=is_leaf)
         self.free, self.rest = eqx.partition(controller, mask)
         if not self.size:
             raise ValueError(
@@ -59,21 +60,24 @@ class Structure(eqx.Module):
         ]
         return eqx.combine(jax.tree.unflatten(tree, as_result(parts)), self.rest)
 
-    def coefficients(self, raw: Any) -> Float[Array, "2 order+1"]:
-        """Of the numerator and the denominator."""
+    def sampled(self, raw: Any) -> Any:
+        """As `build`, with a time base in every part."""
         controller = self.build(raw)
-        if self.period is not None:
-            controller = in_samples(controller, self.period)
-        lti = as_lti(controller, None, "controller")
-        return polynomials.stacked(lti.num, lti.den)
+        return controller if self.period is None else in_samples(controller, self.period)
 
     def for_any_period(self, dt: float) -> "Structure":
         """With the period as a traced value, unless a user's code might read it."""
         controller = self.build(self.given())
-        parts = controller.parts if type(controller) is controllers.Series else [controller]
-        if not dt or not all(
-            type(x) is LTI or (is_block(x) and type(x).__module__.startswith(controllers.__name__))
-            for x in parts
-        ):
+        if not dt or not _is_ours(controller):
             return self
-        return Structure(with_dt(standard_form(controller), 1.0, replace=True), np.float64(dt))
+        controller = jax.tree.map(
+            lambda x: retimed(x, 1.0) if isinstance(x, System) else x, controller, is_leaf=is_atom
+        )
+        return Structure(with_dt(controller, 1.0, replace=True), np.float64(dt))
+
+
+def _is_ours(part: Any) -> bool:
+    if type(part) in (controllers.Series, controllers.Diagonal):
+        return all(map(_is_ours, part.parts))
+    is_library = type(part).__module__.startswith(controllers.__name__)
+    return type(part) in (LTI, StateSpace) or (is_block(part) and is_library)

@@ -42,6 +42,42 @@ class GridLoop(NamedTuple):
             for column in zip(*self.numerators, strict=True)
         )
 
+    @property
+    def turning(self) -> Values:
+        """What has the phase of the mean's characteristic."""
+        return self.characteristic[0]
+
+    def spread(self) -> tuple[Values, Reals, Values]:
+        """The characteristic, scaled to about 1, with its variance and complementary variance."""
+        size = squared(self.numerators[0][0]) + squared(self.numerators[1][0]) + _TINY
+        value, gain = (x * jax.lax.rsqrt(size) for x in self.characteristic[:2])
+        major, minor = (gain * axis for axis in self.grid.axes)
+        return value, squared(major) + squared(minor), major * major + minor * minor
+
+    def power(self, transfer: Transfer) -> Reals:
+        """Of the mean."""
+        return squared(self.numerator(transfer)[0]) / squared(self.characteristic[0])
+
+    def peak_clearance(
+        self, transfer: Transfer, scale: Reals, radius: Reals
+    ) -> tuple[Reals, Reals]:
+        """Of `scale` times the gain from 1; and the power of the mean's own."""
+        top = tuple(x * scale for x in self.numerator(transfer))
+        clearance, _ = peak_clearance(top, self.characteristic, radius[None] * self.grid.axes)
+        return clearance, self.power(transfer)
+
+    def expected_power(self, transfer: Transfer) -> Reals:
+        """By the four-point rule that is exact for cubics in the error.
+
+        The true expectation is infinite, since a Gaussian reaches the edge of stability.
+        """
+        errors = jnp.sqrt(2) * jnp.concatenate([self.grid.axes, -self.grid.axes])
+        top, bottom = (
+            squared(curve[0][None] + curve[1][None] * errors)
+            for curve in (self.numerator(transfer), self.characteristic)
+        )
+        return jnp.mean(top / (bottom + _TINY), axis=0)
+
 
 def on_grid(num: Values, den: Values, grid: Grid) -> GridLoop:
     """From the controller's numerator and denominator at the grid's points."""
@@ -85,16 +121,9 @@ def peak_clearance(top: Curve, bottom: Curve, axes: Complex[Array, "2 n"]) -> tu
     return least, major * axes[0] + minor * axes[1]
 
 
-def stability_clearance(here: GridLoop, following: GridLoop, radius: Reals) -> Reals:
+def stability_clearance(here: Any, following: Any, radius: Reals) -> Reals:
     """Of the characteristic from 0, along the chord from each point to the next."""
-
-    def at(loop: GridLoop) -> tuple[Values, Reals, Values]:
-        size = squared(loop.numerators[0][0]) + squared(loop.numerators[1][0]) + _TINY
-        value, gain = (x * jax.lax.rsqrt(size) for x in loop.characteristic[:2])
-        major, minor = (gain * axis for axis in loop.grid.axes)
-        return value, squared(major) + squared(minor), major * major + minor * minor
-
-    (start, *first), (end, *second) = at(here), at(following)
+    (start, *first), (end, *second) = here.spread(), following.spread()
     # Each chord is judged by the average of the covariances at its ends.
     variance, skew = ((x + y) / 2 for x, y in zip(first, second, strict=True))
     variance = variance * (1 + _ROUNDEST) + _NEGLIGIBLE
@@ -116,16 +145,3 @@ def slow_pole_clearance(top: Curve, bottom: Curve, axes: Complex[Array, "2 n"]) 
     std = jnp.sqrt(squared(axes[0]) + squared(axes[1]))
     most, least = jax.vmap(extremes, (0, 0, None, 0))(top, bottom, jnp.zeros(()), std)
     return jnp.min((least - most) / (abs(least) + most + 1), axis=1)
-
-
-def expected_power(loop: GridLoop, transfer: Transfer) -> Reals:
-    """`E |transfer|^2`, by the four-point rule that is exact for cubics in the error.
-
-    The true expectation is infinite, since a Gaussian reaches the edge of stability.
-    """
-    errors = jnp.sqrt(2) * jnp.concatenate([loop.grid.axes, -loop.grid.axes])
-    top, bottom = (
-        squared(curve[0][None] + curve[1][None] * errors)
-        for curve in (loop.numerator(transfer), loop.characteristic)
-    )
-    return jnp.mean(top / (bottom + _TINY), axis=0)

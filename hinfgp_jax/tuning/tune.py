@@ -15,17 +15,21 @@ from scipy import special
 from tqdm import tqdm
 
 from hinfgp_jax._core.validation import checked_count, checked_positive
-from hinfgp_jax.certificates.result import Bound, Certificate, doubt_status
-from hinfgp_jax.loops.loop import PlantLike, close_loop
+from hinfgp_jax.certificates.result import Bound, doubt_status
+from hinfgp_jax.certificates.several import certify_all
+from hinfgp_jax.loops.bounds import Plants, instability_bound
+from hinfgp_jax.process.gp import GP
+from hinfgp_jax.systems.statespace import StateSpace
 from hinfgp_jax.systems.types import Controller
-from hinfgp_jax.tuning.grid import make_grid
+from hinfgp_jax.tuning.guides import gps_of
 from hinfgp_jax.tuning.problem import Goal, Problem, pose
 from hinfgp_jax.tuning.program import BANDS
+from hinfgp_jax.tuning.requirements import Requirement
 from hinfgp_jax.tuning.result import Outcome, Tuning
 from hinfgp_jax.tuning.solver import Candidate, Deadline, Search, compile_program
-from hinfgp_jax.tuning.starts import Proposals, plant_scales, propose
+from hinfgp_jax.tuning.starts import Proposals
 
-_SHAPES_PER_START = 20
+_SHAPES_PER_START, _MATRIX_SHAPES_PER_START = 20, 8
 _MOST_STARTS = 10_000
 _FINALISTS = 3
 _ROUGHLY = 1e-3  # the tolerance of a run that only ranks the starts
@@ -54,8 +58,8 @@ class _Attempt(NamedTuple):
 
 
 def tune(
-    plant: PlantLike,
-    controller: Controller,
+    plant: Plants,
+    controller: Controller | StateSpace,
     objective: Goal | None = None,
     limits: Goal | Sequence[Goal] | None = None,
     *,
@@ -69,11 +73,13 @@ def tune(
     The search is local, from several starts. It runs on the host, so it cannot be traced.
 
     Args:
-        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found.
+        plant: A `GP`, a `GPMatrix`, an `UncertainPlant`, or the `.plant` that `identify` found. For
+            a list of them, each limit's risk is that of its failing on any.
         controller: The structure, such as `controllers.PID() * controllers.Notch()`. Its values
-            are one of the starts, and need not stabilise the plant.
+            are one of the starts, and need not stabilise the plant. A `StateSpace` by itself is
+            tuned in every entry.
         objective: From `goals`, or a JAX function of the controller to minimise. By default the
-            integral gain, or the bandwidth if there is a `LeadLag` or `FixedOrder`.
+            integral gain, or the bandwidth if the structure has free poles.
         limits: A goal or a list of them; by default `goals.Peak(2.0, risk=0.01)`. A JAX function
             of the controller is a limit too: all its values, of size about 1, must be at least 0.
         starts: How many random starts to optimise from.
@@ -103,9 +109,9 @@ def tune(
         np.errstate(all="ignore"),
     ):
         problem = pose(plant, controller, objective, limits)
-        gp = problem.loop.gp
-        if doubt := doubt_status(gp, np.array([0, np.pi])):  # type: ignore[arg-type]
-            return _refusal(problem, Bound.refused(doubt).certificate(gp))
+        doubts = [max(map(_doubt, gps_of(x))) for x in problem.plants]
+        if any(doubts):
+            return _refusal(problem, doubts)
         compile_program(problem)
         deadline = Deadline(time.monotonic(), seconds, [])
         attempts = _attempts(problem, starts, seed, deadline, bar)
@@ -118,12 +124,8 @@ def _attempts(
     problem: Problem, starts: int, seed: int, deadline: Deadline, bar: tqdm
 ) -> list[_Attempt]:
     structure, attempts = problem.structure, []
-    proposals = propose(
-        structure.build(structure.given()),
-        plant_scales(problem.scanned, problem.loop.gp),
-        np.random.default_rng(seed),
-        _SHAPES_PER_START * max(starts, 8),
-    )
+    shapes = _MATRIX_SHAPES_PER_START if problem.is_matrix else _SHAPES_PER_START
+    proposals = problem.propose(np.random.default_rng(seed), shapes * max(starts, 8))
     for finalist in _explore(problem, proposals, starts, deadline, bar):
         bar.set_postfix_str("certifying")
         attempts += _calibrate(problem, proposals, finalist, deadline)
@@ -139,7 +141,7 @@ def _explore(
 ) -> list[Candidate]:
     """A short run from every start on a thin grid, and a long one from the most promising."""
     bar.set_postfix_str("finding stable starts")
-    thin, candidates = problem.on(problem.grid.thinned()), list[Candidate]()
+    thin, candidates = problem.thinned(), list[Candidate]()
     search = Search(thin, proposals, deadline.share(0.5), _ROUGHLY)
     for start in Search(thin, proposals, deadline.share(0.25)).starts(starts):
         if candidates and search.deadline.has_passed():
@@ -161,8 +163,7 @@ def _calibrate(
     used_before = np.ones(len(most))
     for _ in range(_CORRECTIONS):
         if missed:
-            loop = close_loop(problem.loop.plant, _controller(problem, candidate))
-            problem = problem.on(make_grid(loop, problem.scanned, resolve_loop=True))
+            problem = problem.resolving(_controller(problem, candidate))
         search = Search(problem, proposals, deadline)
         previous, candidate = candidate, search.improve(candidate.x, rounds=4)
         attempts.append(attempt := _certify(problem, candidate))
@@ -186,9 +187,9 @@ def _calibrate(
         damping = np.where(step * (_AIM - used) < 0, 0.6 * damping, damping)  # it overshot
         step = damping * np.clip(np.log(_AIM / used), -2, 1.5)
         program, log_budgets = problem.program, np.minimum(problem.program.log_budgets + step, most)
-        candidate = _respent(candidate, log_budgets - program.log_budgets)
-        slack = program.slack * (3.0 if missed else 1.0)
-        problem = replace(problem, program=replace(program, log_budgets=log_budgets, slack=slack))
+        growths = np.tile(log_budgets - program.log_budgets, len(problem.cases))
+        candidate = _respent(candidate, growths)
+        problem = problem.allowing(log_budgets, program.slack * (3.0 if missed else 1.0))
     return attempts
 
 
@@ -206,30 +207,49 @@ def _controller(problem: Problem, candidate: Candidate) -> Any:
 
 def _certify(problem: Problem, candidate: Candidate) -> _Attempt:
     program, controller = problem.program, _controller(problem, candidate)
-    loop = close_loop(problem.loop.plant, controller)
     requirements = problem.requirements_at(program.split(candidate.x).level)
-    outcomes = [Outcome(x, x.certify(loop)) for x in requirements]
+    outcomes = [_outcome(problem, x, controller) for x in requirements]
     least_values = tuple(float(np.min(function(controller))) for function in program.functions)
     return _Attempt(candidate, controller, outcomes, least_values)
 
 
-def _refusal(problem: Problem, certificate: Certificate) -> Tuning:
+def _outcome(problem: Problem, requirement: Requirement, controller: Any) -> Outcome:
+    each = [requirement.certify(plant, controller) for plant in problem.plants]
+    if not problem.is_list:
+        return Outcome(requirement, each[0])
+    worst = max(range(len(each)), key=lambda i: (not each[i].ok, float(each[i].log_bound)))
+    probabilities = tuple(float(x.probability) for x in each)
+    return Outcome(requirement, certify_all(each, lambda x: x, "plant"), worst, probabilities)
+
+
+def _doubt(gp: GP) -> int:
+    return int(doubt_status(gp, np.array([0, np.pi])))  # type: ignore[arg-type]
+
+
+def _warnings(problem: Problem) -> tuple[str, ...]:
+    if not problem.is_list:
+        return problem.plants[0].warnings
+    return tuple(f"plants[{i}]: {x}" for i, own in enumerate(problem.plants) for x in own.warnings)
+
+
+def _refusal(problem: Problem, doubts: list[int]) -> Tuning:
     controller, last = problem.structure.build(problem.structure.given()), problem.requirements[-1]
     name = last.name if last.is_open else problem.describe(controller, 0.0)[0]
-    outcomes = tuple(Outcome(x, certificate) for x in problem.requirements)
-    return Tuning(controller, False, name, None, outcomes, (), False, problem.loop.gp.warnings)
+    worst = int(np.argmax(doubts))
+    certificate = Bound.refused(np.array(doubts[worst])).certificate(problem.cases[worst].guide.gp)
+    binding = worst if problem.is_list else None
+    outcomes = tuple(Outcome(x, certificate, binding) for x in problem.requirements)
+    return Tuning(controller, False, name, None, outcomes, (), False, _warnings(problem))
 
 
 def _report(problem: Problem, attempt: _Attempt, cut_short: bool) -> Tuning:
-    controller, outcomes = attempt.controller, list(attempt.outcomes)
-    loop = close_loop(problem.loop.plant, controller)
+    controller, outcomes, plants = attempt.controller, list(attempt.outcomes), problem.plants
     value: float | None
     if problem.requirements[-1].is_open:
         requirement = outcomes[-1].requirement
-        name, value = requirement.name, requirement.best_level(loop)
+        name, value = requirement.name, requirement.best_level(plants, controller)
         if value is not None:
-            requirement = requirement.at(value)
-            outcomes[-1] = Outcome(requirement, requirement.certify(loop))
+            outcomes[-1] = _outcome(problem, requirement.at(value), controller)
     else:
         name, value = problem.describe(controller, attempt.candidate.cost)
         value = value if math.isfinite(value) else None
@@ -237,17 +257,11 @@ def _report(problem: Problem, attempt: _Attempt, cut_short: bool) -> Tuning:
         if outcome.used > 1:
             outcomes[index] = replace(
                 outcome,
-                closest=outcome.requirement.best_level(loop),
-                instability=outcome.requirement.instability(loop),
+                closest=outcome.requirement.best_level(plants, controller),
+                instability=float(instability_bound(plants, controller).probability),
             )
-    feasible = attempt._replace(outcomes=outcomes).feasible
+    feasible, warnings = attempt._replace(outcomes=outcomes).feasible, _warnings(problem)
+    least_values = attempt.least_values
     return Tuning(
-        controller,
-        feasible,
-        name,
-        value,
-        tuple(outcomes),
-        attempt.least_values,
-        cut_short,
-        loop.gp.warnings,
+        controller, feasible, name, value, tuple(outcomes), least_values, cut_short, warnings
     )

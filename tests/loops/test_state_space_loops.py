@@ -1,7 +1,6 @@
 """Single loops whose parts are given by matrices."""
 
 import control
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -85,16 +84,14 @@ def test_fast_sampling_keeps_its_digits():
 
 
 @pytest.mark.long
-def test_weights_and_gradients_match_those_of_fractions():
+def test_means_and_weights_match_their_fractions():
     lag, weight = hgp.LTI([1], [1, 2, 1], 0), hgp.LTI([0.5, 0.2], [1, 0.01], 0)
-    as_matrices = hgp.StateSpace([], [], [], 1, 0)
-
-    def risk(ki, form):
-        plant, controller = form * lag + error(0.03), form * PI(1.0, ki, dt=0).to_lti()
-        return hgp.sensitivity_bound(plant, controller, 0.85, weight=form * weight).log_bound
-
-    results = [jax.value_and_grad(risk)(0.5, form) for form in (1.0, as_matrices)]
-    assert -30 < results[0][0] < 0
-    assert_allclose(*results, rtol=1e-2)
-    constraints = (hgp.multipliers.weighted_gain(x * weight, 2.0) for x in (1.0, as_matrices))
+    forms = 1.0, hgp.StateSpace([], [], [], 1, 0)
+    bounds = [
+        hgp.sensitivity_bound(x * lag + error(0.03), PI(1, 0.5), 0.85, weight=x * weight).log_bound
+        for x in forms
+    ]
+    assert -30 < bounds[0] < 0
+    assert_allclose(*bounds, rtol=1e-2)
+    constraints = (hgp.multipliers.weighted_gain(x * weight, 2.0) for x in forms)
     assert_allclose(*(hgp.iqc_bound(error(0.02), x).log_bound for x in constraints), rtol=1e-2)

@@ -1,0 +1,162 @@
+"""Tunes for several loops and several plants, and judges on the truth or on held-out data.
+
+    python benchmarks/multivariable_tuning.py [DATA] [--cases wood_berry landau quanser mirror]
+
+The last two need `DATA`. `DATA/quanser_flexlink_frf` holds sweeps by A. Yanagisawa and K. Ohki, of
+Kyoto University (github.com/AtsushiYanaigsawa768/gauss-process, MIT licence).
+`DATA/fine_steering_mirror` holds records by Floren, Peri, De Maeyer, De Munter, Vandepitte and Noel
+(github.com/merijnfloren/fsm-benchmark-data, CC BY 4.0).
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+import numpy as np
+from scipy import signal
+
+import hinfgp_jax as hgp
+from hinfgp_jax import goals
+from hinfgp_jax.controllers import PI, PID, Diagonal, FixedOrder, MatrixPID, Notch
+
+LANDAU = [
+    ([0.28261, 0.50666], [1, -1.41833, 1.58939, -1.31608, 0.88642]),
+    ([0.10276, 0.18123], [1, -1.99185, 2.20265, -1.84083, 0.89413]),
+    ([0.06408, 0.10407], [1, -2.09679, 2.31962, -1.93353, 0.87129]),
+]
+
+
+def tuned(label, plant, controller, **options):
+    start = time.perf_counter()
+    result = hgp.tune(plant, controller, **options)
+    print(f"\n{label}, in {time.perf_counter() - start:.0f} s\n{result}", flush=True)
+    return result
+
+
+def peaks(plant, controller):
+    """Of S, T and KS, from matrices at each frequency."""
+    identity = np.eye(plant.shape[1])
+    sensitivity = np.linalg.inv(identity + plant @ controller)
+    functions = sensitivity, identity - sensitivity, controller @ sensitivity
+    return np.array([np.linalg.svdvals(x).max() for x in functions])
+
+
+def wood_berry_response(omega):
+    s = 1j * omega[:, None, None]
+    gains, lags = np.array([[12.8, -18.9], [6.6, -19.4]]), np.array([[16.7, 21], [10.9, 14.2]])
+    return gains * np.exp(-np.array([[1, 3], [7, 3]]) * s) / (lags * s + 1)
+
+
+def wood_berry_plant():
+    rng, omega = np.random.default_rng(0), np.geomspace(1e-3, 10, 300)
+    true = wood_berry_response(omega)
+    noise = 0.003 * (rng.normal(size=(*true.shape, 2)) @ [1, 1j]) / np.sqrt(2)
+    return hgp.identify(hgp.FrequencyData(omega, true * (1 + noise), dt=0)).plant
+
+
+def wood_berry(folder, plant=None):
+    """Boyd, Hast and Åström reach 2.25 with a full PID and 13.36 with a diagonal one."""
+    plant, omega, tf = plant or wood_berry_plant(), np.geomspace(1e-5, 1e3, 50_000), hgp.fixed(0.3)
+    limits = [goals.Peak(1.4), goals.Peak(1.4, function="T"), goals.Peak(0.738, function="KS")]
+    for label, structure in [
+        ("full", MatrixPID(2, 2, tf=tf)),
+        ("diagonal", Diagonal([PID(tf=tf), PID(tf=tf)])),
+    ]:
+        controller = tuned(f"Wood-Berry, {label}", plant, structure, limits=limits).controller
+        true, values = wood_berry_response(omega), np.asarray(controller.response(omega))
+        ki = (1j * omega[0] * values[0]).real
+        cost = np.linalg.norm(np.linalg.inv(true[0].real @ ki), 2)
+        # The plant and the controller are stable but for two integrators.
+        turns = np.ptp(np.unwrap(np.angle(np.linalg.det(np.eye(2) + true @ values)))[[0, -1]])
+        print(f"true plant: objective {cost:.3f}, peaks of S, T, KS {peaks(true, values).round(4)}")
+        print(f"stable: {abs(turns - np.pi) < 0.1}")
+
+
+def landau_plants():
+    rng, plants = np.random.default_rng(0), []
+    for num, den in LANDAU:
+        u = rng.choice([-1.0, 1.0], 2000)
+        y = signal.lfilter([0, 0, 0, *num], den, u)
+        data = hgp.TimeData(u, y + 0.05 * y.std() * rng.normal(size=len(y)), dt=0.05)
+        plants.append(hgp.identify(data).plant)
+    return plants
+
+
+def landau(folder, plants=None):
+    """2000 samples of each load, with 5% noise on the output."""
+    plants, z = plants or landau_plants(), np.exp(1j * np.linspace(0, np.pi, 20_000))
+    for label, structure in [("PI", PI()), ("order 4", FixedOrder(4, integrator=True))]:
+        lti = tuned(f"Landau, {label}", plants, structure).controller.to_lti()
+        for num, den in LANDAU:
+            bottom = np.convolve(lti.den, den)
+            characteristic = np.polyadd(bottom, np.convolve(lti.num, num))
+            peak = abs(np.polyval(bottom, z) / np.polyval(characteristic, z)).max()
+            print(f"true peak S {peak:.3f}, largest pole {abs(np.roots(characteristic)).max():.4f}")
+
+
+def quanser(folder):
+    """One design for all four days; and for each day, one from the other three."""
+    from tuning_quanser import measured_peak, read
+
+    paths = sorted((folder / "quanser_flexlink_frf").glob("*.dat"))
+    days = [read(path) for path in paths]
+    plants = [hgp.identify(day).plant for day in days]
+    controller = tuned("Quanser, all days", plants, PID() * Notch()).controller
+    for index, (path, day) in enumerate(zip(paths, days, strict=True)):
+        others = hgp.tune(plants[:index] + plants[index + 1 :], PID() * Notch(), starts=4)
+        own, held_out = (measured_peak(day, x) for x in (controller, others.controller))
+        print(f"{path.stem[12:23]}: peak S {own:.2f}; held out {held_out:.2f}, {others.feasible}")
+
+
+def mirror_records(folder):
+    files = [folder / "fine_steering_mirror" / f"{name}_300mV_test.npy" for name in "uy"]
+    return hgp.read(*files, axes="samples,channels,realisations,periods", dt=1 / 6400)
+
+
+def local_response(record, half_width=6):
+    """One realisation excites one direction at each line, so neighbouring lines are fitted."""
+    length = 8192
+    u, y = (
+        np.fft.rfft(np.reshape(x, (-1, length, 3)).mean(0), axis=0) for x in (record.u, record.y)
+    )
+    lines = np.flatnonzero(abs(u).min(axis=1) > 0.1 * np.median(abs(u).min(axis=1)))
+    lines, responses = lines[lines > 0], []
+    for centre in range(len(lines)):
+        first = np.clip(centre - half_width, 0, len(lines) - 2 * half_width - 1)
+        near = lines[first : first + 2 * half_width + 1]
+        basis = np.hstack([u[near], u[near] * (near - lines[centre])[:, None]])
+        responses.append(np.linalg.lstsq(basis, y[near])[0][:3].T)
+    return 2 * np.pi * lines / (length * record.dt), np.array(responses)
+
+
+def mirror(folder, plant=None):
+    """Identified from two realisations, and judged on the third."""
+    *train, test = mirror_records(folder)
+    plant, (omega, response) = plant or hgp.identify(train).plant, local_response(test)
+    # Each input moves every output, so the loops have no natural pairing.
+    decoupler = np.linalg.inv(np.asarray(plant.response(omega[0])).real)
+    for label, structure in [
+        ("diagonal PI", Diagonal([PI(), PI(), PI()])),
+        ("diagonal PI behind a decoupler", decoupler * Diagonal([PI(), PI(), PI()])),
+        ("full PI", MatrixPID(3, 3, kd=hgp.fixed(0), tf=hgp.fixed(1e-3))),
+    ]:
+        controller = tuned(f"Mirror, {label}", plant, structure).controller
+        print(f"held-out peak S {peaks(response, np.asarray(controller.response(omega)))[0]:.2f}")
+
+
+def main():
+    cases = {case.__name__: case for case in (wood_berry, landau, quanser, mirror)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path, nargs="?")
+    parser.add_argument("--cases", nargs="+", choices=cases)
+    arguments = parser.parse_args()
+    for name in arguments.cases or list(cases)[: 4 if arguments.data else 2]:
+        cases[name](arguments.data)
+
+
+if __name__ == "__main__":
+    main()
