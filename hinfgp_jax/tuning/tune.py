@@ -21,9 +21,9 @@ from hinfgp_jax.loops.bounds import Plants, instability_bound
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.statespace import StateSpace
 from hinfgp_jax.systems.types import Controller
-from hinfgp_jax.tuning.guides import gps_of
+from hinfgp_jax.tuning.guides import gps_of, shape_of
 from hinfgp_jax.tuning.problem import Goal, Problem, pose
-from hinfgp_jax.tuning.program import BANDS
+from hinfgp_jax.tuning.program import BANDS, UsersCost
 from hinfgp_jax.tuning.requirements import Requirement
 from hinfgp_jax.tuning.result import Outcome, Tuning
 from hinfgp_jax.tuning.solver import Candidate, Deadline, Search, compile_program
@@ -35,8 +35,19 @@ _FINALISTS = 3
 _ROUGHLY = 1e-3  # the tolerance of a run that only ranks the starts
 _STALLED = 1e-5  # a relative change of the cost that is not worth another certificate
 _CORRECTIONS = 10
-# The share of each risk to aim for, and the least that is close enough.
-_AIM, _ENOUGH = 0.98, 0.94
+
+
+class _Target(NamedTuple):
+    aim: float
+    """The share of each risk to spend."""
+    enough: float
+    """The least share that is close enough."""
+    least_gain: float
+    """In the logarithm of the cost, for which a certified controller is worth replacing."""
+
+
+# A matrix's certificate takes longer, and the last of a risk buys very little.
+_SINGLE_LOOP, _SEVERAL_LOOPS = _Target(0.98, 0.94, -math.inf), _Target(0.85, 0.6, 2e-3)
 
 
 class _Attempt(NamedTuple):
@@ -161,16 +172,21 @@ def _calibrate(
     most = np.log([min(BANDS * x.risk, 2.0) for x in problem.requirements])
     missed, step, damping = True, np.zeros(len(most)), np.ones(len(most))
     used_before = np.ones(len(most))
+    target = _SINGLE_LOOP if shape_of(problem.plants[0]) == (1, 1) else _SEVERAL_LOOPS
     for _ in range(_CORRECTIONS):
         if missed:
             problem = problem.resolving(_controller(problem, candidate))
         search = Search(problem, proposals, deadline)
         previous, candidate = candidate, search.improve(candidate.x, rounds=4)
+        best = min((x.candidate.cost for x in attempts if x.feasible), default=math.inf)
+        unit = abs(candidate.cost) if isinstance(problem.program.objective, UsersCost) else 1.0
+        if best - candidate.cost < target.least_gain * unit:
+            break
         attempts.append(attempt := _certify(problem, candidate))
         used = np.array([outcome.used for outcome in attempt.outcomes])
         if attempt.feasible:
             stalled = len(attempts) > 1 and np.allclose(candidate.cost, previous.cost, _STALLED, 0)
-            if stalled or np.all(used > _ENOUGH):
+            if stalled or np.all(used > target.enough):
                 break
         elif candidate.shortfall:
             break
@@ -184,8 +200,8 @@ def _calibrate(
         # So it does if a smaller budget bought far less than it should have.
         missed |= bool(np.any((used > 1) & (step < 0) & (np.log(used / used_before) > step / 2)))
         used_before = used
-        damping = np.where(step * (_AIM - used) < 0, 0.6 * damping, damping)  # it overshot
-        step = damping * np.clip(np.log(_AIM / used), -2, 1.5)
+        damping = np.where(step * (target.aim - used) < 0, 0.6 * damping, damping)  # it overshot
+        step = damping * np.clip(np.log(target.aim / used), -2, 1.5)
         program, log_budgets = problem.program, np.minimum(problem.program.log_budgets + step, most)
         growths = np.tile(log_budgets - program.log_budgets, len(problem.cases))
         candidate = _respent(candidate, growths)

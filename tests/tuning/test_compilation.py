@@ -65,6 +65,13 @@ def test_a_second_plant_compiles_nothing(first):
     assert seen
 
 
+def test_a_list_compiles_no_search_of_its_own(first):
+    other = hgp.identify(sweep(0.1, 2e-2, 70, [0.95 * np.exp(1.05j)])).plant
+    with compilations() as seen:
+        assert hgp.tune([first, other], PID() * Notch(), starts=1).feasible
+    assert set(seen) <= {"jit(_union)"}
+
+
 def test_the_standard_form_has_the_same_law(first):
     standard, angle = standard_form(first), np.linspace(0, np.pi, 50)
     assert standard.dt == 1 and len(poles_of(standard)) > len(poles_of(first))

@@ -179,6 +179,12 @@ def test_users_cost_with_a_sampled_pid_and_notch():
         ({"limits": []}, "must hold a goal with a risk"),
         ({"limits": goals.Peak(2.0, band=(3, 1))}, "band"),
         ({"starts": 0}, "starts"),
+        ({"plant": []}, "flat list of 1 to"),
+        ({"plant": [[resonant()]]}, "use GPMatrix"),
+        ({"plant": [resonant(), hgp.GP(kernels.Geometric(0.5))]}, r"plants\[1\] has dt=1"),
+        ({"plant": [resonant(), hgp.GPMatrix([[resonant()] * 2])]}, "plants of the shapes"),
+        ({"controller": hgp.controllers.MatrixPID(2, 2)}, "one input and one output"),
+        ({"plant": hgp.GPMatrix([[resonant()] * 2])}, "controller must have 1 inputs"),
     ],
 )
 def test_bad_arguments(arguments, message):
@@ -268,6 +274,40 @@ def test_a_double_integrator_holds_for_every_reading_below_the_band():
         assert closed.poles().real.max() < 0 and abs(closed(1j * below)).max() <= 2
     weaker = hgp.sensitivity_bound(stage(0.5), 0.9 * result.controller, 2.0)
     assert weaker.status == hgp.Status.LOW_GAIN_BELOW_BAND
+
+
+def test_a_list_shares_one_risk_and_names_the_plant_that_binds(tuned):
+    plants = [resonant(gain=0.5), resonant(speed=1.01), resonant()]
+    result = hgp.tune(plants, PI(), starts=3)
+    each = [float(hgp.sensitivity_bound(x, result.controller, 2.0).probability) for x in plants]
+    summary, worst = json.loads(json.dumps(result.summary())), int(np.argmax(each))
+    assert result.feasible and 0.009 < sum(each) <= 0.01 and sorted(each)[1] > 1e-4
+    assert result.certificate.probability == pytest.approx(sum(each))
+    assert summary["limits"][0]["probabilities"] == pytest.approx(each)
+    assert result.binding_plant == summary["binding_plant"] == worst != 0
+    assert f"plants[{worst}] binds" in str(result) and tuned.binding_plant is None
+    assert 0.9 * tuned.value < result.value < tuned.value
+
+
+def test_a_lists_bandwidth_is_in_radians_per_second_for_each_plant():
+    fast = resonant(speed=30.0, gain=2.0)
+    results = [
+        hgp.tune(plants, FixedOrder(1, integrator=True), starts=3)
+        for plants in ([resonant(), fast], [fast, resonant()])
+    ]
+    assert all(x.feasible for x in results) and [x.binding_plant for x in results] == [0, 1]
+    assert results[0].value == pytest.approx(results[1].value, rel=0.02)
+    assert all(x.certificates[-1].probability > 0.009 for x in results)
+
+
+def test_one_plant_of_a_list_can_forbid_every_controller():
+    result = hgp.tune([resonant(), resonant(gain=-1.0)], PI(0.0, 0.01), starts=1)
+    assert not result.feasible and "no certificate for plants[1]" in str(result)
+    caveats = Caveats(["feedback"], ["The record is short."])
+    doubtful = replaced(resonant(), band=jnp.array([0.01, 10.0]), caveats=caveats)
+    result = hgp.tune([resonant(), doubtful], PI())
+    assert not result.feasible and result.binding_plant == 1
+    assert result.warnings == ("plants[1]: The record is short.",)
 
 
 def test_resonances_are_found_as_by_scipy():
