@@ -15,13 +15,13 @@ from hinfgp_jax._core.validation import is_traced
 from hinfgp_jax.certificates.result import Status, doubt_status
 from hinfgp_jax.loops.loop import PlantLike, close_loop
 from hinfgp_jax.loops.peaks import Transfer
-from hinfgp_jax.loops.plant import as_plant, proper
+from hinfgp_jax.loops.plant import as_plant, proper_system
 from hinfgp_jax.loops.slow_poles import extremes
 from hinfgp_jax.process.frequencies import usual_band
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import components_of
-from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.blocks import with_dt
+from hinfgp_jax.systems.lti import Rational, System
 from hinfgp_jax.systems.timebase import require_same_dt, to_angle
 from hinfgp_jax.systems.types import SystemLike
 from hinfgp_jax.tuning import surrogate
@@ -140,8 +140,8 @@ class LoopLoss(eqx.Module):
         """
         if self._is_batch:
             raise ValueError("this LoopLoss is a batch; give it to jax.vmap or batch_map")
-        lti = proper(with_dt(controller, self._dt), self._dt, "controller")
-        return _loss(self._gaussians, polynomials.stacked(lti.num, lti.den), self._dt > 0)
+        system = proper_system(with_dt(controller, self._dt), self._dt, "controller")
+        return _loss(self._gaussians, system)
 
     @property
     def _is_batch(self) -> bool:
@@ -224,14 +224,17 @@ def _stacked(trees: Sequence[_Gaussian]) -> _Gaussian:
 
 
 @jit
-def _loss(gaussians: _Gaussian, controller: Float[Array, "2 order+1"], sampled: bool) -> Loss:
-    def fraction(one: _Gaussian, z: Any, coefficients: Array = controller) -> list[Array]:
-        return [polynomials.evaluate(x, z, float(sampled), one.omega_ref) for x in coefficients]
+def _loss(gaussians: _Gaussian, controller: System) -> Loss:
+    def fraction(one: _Gaussian, z: Any, system: System = controller) -> list[Array]:
+        parts = jax.vmap(Rational(system, one.omega_ref).fraction)(z.ravel())
+        return [x.reshape(z.shape) for x in parts]
 
-    def characteristic(one: _Gaussian, index: Any, coefficients: Array) -> Array:
+    def characteristic(one: _Gaussian, index: Any, system: System) -> Array:
         z, (top, bottom) = one.mesh.z[index], (x[index] for x in one.mesh.plant)
-        num, den = fraction(one, z, coefficients)
-        return (den * bottom + num * top) * (z.conj() / squared(z)) ** (controller.shape[1] - 1)
+        num, den = fraction(one, z, system)
+        return (den * bottom + num * top) * (z.conj() / squared(z)) ** Rational(
+            system, one.omega_ref
+        ).order
 
     def is_unstable(one: _Gaussian) -> Bool[Array, ""]:
         return unstable_count(characteristic(one, 0, still)) != one.cancelled
@@ -263,7 +266,7 @@ def _loss(gaussians: _Gaussian, controller: Float[Array, "2 order+1"], sampled: 
     still = jax.lax.stop_gradient(controller)
     unstable = jax.vmap(is_unstable)(gaussians)
     loss = jax.lax.cond(unstable.any(), instability, shortfall)
-    return jnp.where(jnp.isfinite(still).all(), loss, jnp.nan)
+    return jnp.where(jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(still)))), loss, jnp.nan)
 
 
 def _growth(inverse_z: Complex[Array, " cells"], scales: Float[Array, " 2"]) -> Array:

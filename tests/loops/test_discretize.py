@@ -150,6 +150,80 @@ def test_a_known_unstable_system_keeps_its_additive_error():
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+def drawn(plant, normal):
+    """A sampled plant whose GP has one standard normal, where that has this value."""
+    (_, b, _), (c, d, _) = np.asarray(plant.coefficients)
+    f, z = columns(plant.gp) @ [1, normal], np.exp(1j * ANGLES)
+    return np.polyval(b, z) * f / (np.polyval(c, z) + np.polyval(d, z) * f)
+
+
+def under_feedback(dt):
+    """Near `1 / (s + 1)^2` under a leaky PI, as a plant and as a true fraction for each normal."""
+    (den, scale, num), lags = np.array([[1, 0.001], [1, 1], [2, 1.5]]), np.poly([-1, -1])
+    bottom = np.polyadd(np.convolve(den, lags), num)
+    tops = np.pad([scale, 0.03 * den], [(0, 0), (2, 0)])
+    if dt:
+        (den, scale, num), _, _ = signal.cont2discrete((np.array([den, scale, num]), scale), dt)
+        tops, bottom, _ = signal.cont2discrete((tops[:, 2:], bottom), dt)
+    gp = hgp.GP(known_plants.Level(), dt=dt) * hgp.LTI(tops[1], bottom, dt)
+    rows = np.array([[0 * den, den, 0 * den], [scale, -num, 0 * den]])
+
+    def truth(normal):
+        top = tops[0] + normal * tops[1]
+        return np.convolve(den, top), np.convolve(scale, bottom) - np.convolve(num, top)
+
+    return Plant(gp + hgp.LTI(tops[0], bottom, dt), rows, np.array(0.0)), truth
+
+
+def held_longer(num, den, ratio):
+    a, b, c, d = signal.tf2ss(np.trim_zeros(num, "f"), den)
+    powers = [np.linalg.matrix_power(a, k) for k in range(ratio + 1)]
+    states = np.exp(1j * ANGLES)[:, None, None] * powers[0] - powers[-1]
+    return (c @ np.linalg.solve(states, (sum(powers[:-1]) @ b)[None]) + d).ravel()
+
+
+@pytest.mark.parametrize("dt", [0.0, pytest.param(0.1, marks=pytest.mark.long)])
+def test_a_plant_from_a_closed_loop_covers_its_exactly_sampled_draws(dt):
+    plant, truth = under_feedback(dt)
+    sampled = hgp.discretize(plant, 0.3, delay=0.0 if dt else 0.1)
+    exact = {
+        x: held_longer(*truth(x), 3)
+        if dt
+        else held(np.trim_zeros(truth(x)[0], "f"), truth(x)[1], 0.3, 0.1)
+        for x in (-3, 0, 3)
+    }
+    np.testing.assert_allclose(drawn(sampled, 0), exact[0], rtol=1e-5)
+    for normal in (-3, 3):
+        reach, true_reach = drawn(sampled, normal) - exact[0], exact[normal] - exact[0]
+        assert np.all(abs(reach) > abs(true_reach))
+        np.testing.assert_allclose(reach, true_reach, rtol=0.15)
+    with pytest.raises(ValueError, match="would not hold it"):
+        hgp.discretize(plant, 0.3, delay=3.0)
+
+
+@pytest.mark.long
+def test_an_unstable_plant_from_a_closed_loop_keeps_its_nyquist_count():
+    case, dt = known_plants.closed_loop(), 0.005
+    sampled, truth = hgp.discretize(case.plant, dt), case.truth(0.0).sample(dt)
+    verdicts = []
+    for gain in (0.3, 1.0, -1.0):
+        controller = (gain * case.controller).to_control().sample(dt, "tustin")
+        verdicts.append(abs((truth * controller).feedback().poles()).max() < 1)
+        assert (hgp.instability_bound(sampled, controller).probability < 1e-6) == verdicts[-1]
+    assert verdicts == [False, True, False]
+
+
+def test_a_state_space_part_is_sampled_like_its_fraction():
+    plant, lag = (
+        fraction(modal(), [1, 20], [1, 0]),
+        hgp.StateSpace([[-4.0]], [[4.0]], [[1.0]], [[0.0]], 0),
+    )
+    found, expected = (
+        columns(hgp.discretize(plant * x, 0.1)) for x in (lag, hgp.LTI([4], [1, 4], 0))
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
 def test_each_component_and_each_entry_is_sampled():
     parts = modal(0.1), modal(0.25, seed=1, mode=-1 + 20j)
     mixed = replaced(parts[0], mixture=Mixture(np.array([0.7, 0.3]), parts))

@@ -6,8 +6,9 @@ with every alias. Roots and polynomials are in `s` or in `z`, as the plant is.
 
 import abc
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -16,12 +17,36 @@ from jaxtyping import Complex, Float
 from hinfgp_jax.kernels.modal import ModalBasis
 from hinfgp_jax.kernels.sections import section_gain
 from hinfgp_jax.loops.coprime import Roots, product, roots
-from hinfgp_jax.loops.sampling.projection import Angles, Features, Points, undelayed_features
+from hinfgp_jax.loops.sampling.projection import (
+    SPARE_TAPS,
+    Angles,
+    Features,
+    HostBasis,
+    Points,
+    undelayed_features,
+)
 
 Polynomial = Float[np.ndarray, " order+1"]
 
 ON_SAMPLE = 1e-9
 """A time that is this near a whole number of samples, in relative terms, is that number."""
+
+
+_FEWEST_ALIASES, _MOST_ALIASES = 8, 200  # on each side
+_BEYOND_BAND = 3.0
+_NEAREST_TO_CIRCLE = 1e-12
+_MOST_GROWTH = 20.0  # of an unstable pole, in one sample
+
+
+class Alias(NamedTuple):
+    """The frequencies of the plant that one turn round the circle folds onto some angles."""
+
+    point: Points
+    """In `s` or `z`, for the plant's polynomials."""
+    features: Features
+    """Of its basis, with that basis's delay."""
+    gain: Points
+    """Of the hold, the computing delay and the sampler."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +80,44 @@ class AbstractHold(abc.ABC):
         self, basis: ModalBasis, num: Polynomial, den: Polynomial, angles: Angles
     ) -> Features:
         """Each feature times `num / den`, sampled, and without the delay of `samples`."""
+
+    @abc.abstractmethod
+    def aliases(self, basis: ModalBasis, angles: Angles, highest: float) -> Iterator[Alias]:
+        """In rising order, up to well beyond the frequency `highest`, in rad/s."""
+
+    def sampled_basis(self, basis: HostBasis) -> HostBasis:
+        modes, (first, *others) = self.sampled_poles(basis.mode_poles), basis.bank_taps
+        banks = self.sampled_poles(basis.bank_poles)
+        if np.any(abs(np.append(banks, modes)) >= 1 - _NEAREST_TO_CIRCLE):
+            raise ValueError(
+                f"dt={self.period:g} is too short to tell the plant's poles from z = 1"
+            )
+        return replace(
+            basis,
+            bank_poles=banks,
+            bank_taps=(first + SPARE_TAPS, *others),
+            mode_poles=modes.real + 1j * abs(modes.imag),
+            delay_poles=np.zeros(1, complex),
+            delay_repeats=np.float64(self.samples(basis)),
+            continuous=False,
+        )
+
+    def matched(self, polynomial: Polynomial, dt: float) -> Polynomial:
+        """With the sampled roots, the same value at low frequency, and the same length."""
+        if not polynomial.any():
+            return np.zeros(len(polynomial))
+        zeros = roots(polynomial, dt)
+        with np.errstate(all="ignore"):
+            sampled = self.sampled_roots(zeros)
+        if not np.all(abs(sampled) <= _MOST_GROWTH):
+            raise ValueError(
+                f"with dt={self.period:g} an unstable pole grows more than {_MOST_GROWTH:g} times "
+                "in one sample, which no controller can hold. Sample faster."
+            )
+        gain = np.trim_zeros(polynomial, "f")[0] * np.prod(self.root_gains(zeros))
+        return np.pad(
+            np.atleast_1d(gain * np.poly(sampled)).real, (0, len(polynomial) - 1 - len(zeros))
+        )
 
 
 @dataclass(frozen=True)
@@ -123,6 +186,19 @@ class ContinuousHold(AbstractHold):
         pairs = np.stack([upper + lower, 1j * (upper - lower)], axis=1)
         return np.concatenate([*rows, constant, pairs.reshape(-1, len(angles))])
 
+    def aliases(self, basis: ModalBasis, angles: Angles, highest: float) -> Iterator[Alias]:
+        count = max(math.ceil(_BEYOND_BAND * highest * self.period / math.tau), _FEWEST_ALIASES)
+        if count > _MOST_ALIASES:
+            raise ValueError(
+                f"dt={self.period:g} folds the measured band more than {_MOST_ALIASES} times, "
+                "which is too often for a plant from a closed loop. Sample faster."
+            )
+        for turns in sorted(range(-count, count + 1), key=abs):
+            s = 1j * (angles + math.tau * turns) / self.period
+            features = undelayed_features(basis, (self.omega_ref + s) / (self.omega_ref - s))
+            gain = -np.expm1(-1j * angles) / (s * self.period) * np.exp(-s * self.delay)
+            yield Alias(s, features * np.exp(-s * self.own_delay(basis)), gain)
+
 
 @dataclass(frozen=True)
 class SlowerHold(AbstractHold):
@@ -148,14 +224,18 @@ class SlowerHold(AbstractHold):
     def features(
         self, basis: ModalBasis, num: Polynomial, den: Polynomial, angles: Angles
     ) -> Features:
-        lead = self.samples(basis) * self.ratio - self._fine_samples(basis)
         poles, total = roots(den, 1.0), 0
-        for alias in range(self.ratio):
-            phase = 1j * (angles + 2 * np.pi * alias) / self.ratio
-            z, hold = np.exp(phase), np.expm1(-1j * angles) / np.expm1(-phase) / self.ratio
-            known = np.polyval(num, z) / (den[0] * product(z, poles))
-            total += hold * np.exp(lead * phase) * known * undelayed_features(basis, z)
-        return np.asarray(total)
+        for z, features, gain in self.aliases(basis, angles, math.inf):
+            total += gain * np.polyval(num, z) / (den[0] * product(z, poles)) * features
+        return total * np.exp(1j * angles * self.samples(basis))
+
+    def aliases(self, basis: ModalBasis, angles: Angles, highest: float) -> Iterator[Alias]:
+        late = round(self.delay / self.period * self.ratio)
+        for turns in range(self.ratio):
+            phase = 1j * (angles + math.tau * turns) / self.ratio
+            features = undelayed_features(basis, np.exp(phase))
+            gain = np.expm1(-1j * angles) / np.expm1(-phase) / self.ratio * np.exp(-late * phase)
+            yield Alias(np.exp(phase), features * np.exp(-basis.delay_repeats * phase), gain)
 
     def _fine_samples(self, basis: ModalBasis) -> int:
         return round((self.own_delay(basis) + self.delay) / self.period * self.ratio)

@@ -28,6 +28,8 @@ Columns = Complex[np.ndarray, "n 1+rank"]
 # The error that is allowed at each frequency: as a share of the standard deviation there, and for
 # a plant with next to no uncertainty, as shares of the mean there and of the peak.
 OF_DEVIATION, _OF_MEAN, _OF_PEAK = 1e-3, 1e-8, 1e-12
+SPARE_TAPS = 16
+"""That sampling adds to the first bank. It needs one for each pole of the known polynomials."""
 _POINTS_PER_TAP, _POINTS_ACROSS_POLE, _WIDTHS_ACROSS_POLE, _EVEN_POINTS = 2, 7, 4.0, 64
 # Features overlap. A weight this many times the peak costs as much as the error that is allowed.
 _LARGE_WEIGHT = 1e3
