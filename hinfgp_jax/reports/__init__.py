@@ -1,0 +1,1 @@
+"""What is said of a loop, as text, as JSON and as a web page."""
