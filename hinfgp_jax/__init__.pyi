@@ -5,6 +5,7 @@ from . import goals as goals
 from . import kernels as kernels
 from . import multipliers as multipliers
 from . import plots as plots
+from .analysis.margins import margins as margins
 from .certificates.batching import batch_map as batch_map
 from .certificates.bounds import excursion_bound as excursion_bound
 from .certificates.bounds import gain_bound as gain_bound
@@ -14,6 +15,7 @@ from .certificates.result import Certificate as Certificate
 from .certificates.result import Status as Status
 from .data import FrequencyData as FrequencyData
 from .data import TimeData as TimeData
+from .designing.design import design as design
 from .identification.fitting import fit as fit
 from .identification.identify import identify as identify
 from .io.reading import read as read

@@ -1,6 +1,7 @@
 """A loop's margins: on the mean plant, over draws, and as far as they are certified."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from hinfgp_jax._core.validation import checked_probability, is_traced
 from hinfgp_jax._core.wording import Table
 from hinfgp_jax.analysis.closed_loop import ClosedLoop
 from hinfgp_jax.analysis.figures import SETTLED, figures_of
-from hinfgp_jax.analysis.responses import shape_of
+from hinfgp_jax.analysis.responses import overruled, shape_of
 from hinfgp_jax.certificates.result import Certificate, Status
 from hinfgp_jax.loops.bounds import instability_bound, sensitivity_peak
 from hinfgp_jax.loops.models import Model, Result, model_of
@@ -81,9 +82,8 @@ class Margins:
         overshoot: After a step in the reference, in per cent of the final value.
         settling_time: To within 2% of that value, in seconds.
         load_error: The integrated absolute error after a unit step at the plant's input.
-        draws: How many the ranges come from.
+        draws: How many the ranges come from, which is 0 if the mean loop is unstable.
         unstable_draws: How many of those gave an unstable loop, and were left out.
-        stability: The certificate of `instability_bound`.
     """
 
     crossover: Estimate
@@ -100,7 +100,6 @@ class Margins:
     load_error: Estimate
     draws: int
     unstable_draws: int
-    stability: Certificate
 
     def summary(self) -> dict[str, object]:
         """The figures, ready for JSON.
@@ -116,7 +115,7 @@ class Margins:
 
     def __str__(self) -> str:
         if not self.draws:
-            return wording.paragraph(f"The loop has no margins. {self.stability.reason}")
+            return "There are no margins, since the mean loop is not stable."
         return f"{margins_table(self)}\n{wording.paragraph(sampling_note(self))}"
 
     def __repr__(self) -> str:
@@ -160,15 +159,14 @@ def drawn_loop(model: Model, controller: Any) -> ClosedLoop:
 
 
 def sampled_margins(
-    model: Model, controller: Any, certified: dict[str, float], stability: Certificate
+    model: Model, controller: Any, certified: dict[str, float], proof: Certificate | None
 ) -> Margins:
-    """`certified` holds the bounds that are known, by their names in `Margins`."""
-    # A doubt hides what the certificate found of the mean loop.
-    trusted = model.overrule(*model.doubts) if model.doubts else None  # type: ignore[union-attr]
-    status = (stability if trusted is None else instability_bound(trusted, controller)).status
-    if status in _MEAN_LOOP_FAILS:
+    """`certified` has bounds by their names in `Margins`. `proof` is any certificate of the loop."""
+    if proof is None or model.doubts:  # a doubt hides what a certificate found of the mean loop
+        proof = instability_bound(overruled(model, model.doubts), controller)
+    if int(proof.status) in _MEAN_LOOP_FAILS:
         unknown = dict.fromkeys(_ROWS, Estimate(math.nan, math.nan, math.nan))
-        return Margins(**unknown, draws=0, unstable_draws=0, stability=stability)
+        return Margins(**unknown, draws=0, unstable_draws=0)
     loop, estimates = drawn_loop(model, controller), {}
     bounds = {name: x for name, x in _with_implied(certified).items() if 0 < x < math.inf}
     for name, values in figures_of(loop).items():
@@ -176,9 +174,7 @@ def sampled_margins(
         ends = central_range(drawn) if len(drawn) else [math.nan] * 2
         estimates[name] = Estimate(float(values[0]), *map(float, ends), bounds.get(name))
     unstable = int(np.sum(~loop.is_stable))
-    return Margins(
-        **estimates, draws=len(loop.plant) - 1, unstable_draws=unstable, stability=stability
-    )
+    return Margins(**estimates, draws=len(loop.plant) - 1, unstable_draws=unstable)
 
 
 def central_range(draws: np.ndarray) -> np.ndarray:
@@ -198,9 +194,11 @@ def _with_implied(certified: dict[str, float]) -> dict[str, float]:
     }
 
 
-def margins_table(found: Margins) -> Table:
+def margins_table(found: Margins, without: Sequence[str] = ()) -> Table:
     rows = []
     for name, row in _ROWS.items():
+        if name in without:
+            continue
         nominal, low, high, certified = _in_hertz(getattr(found, name), row)
         first, last = (_text(x, name) for x in (low, high))
         bound = "" if certified is None else _bound_text(certified, row)

@@ -1,5 +1,6 @@
 """Frequency responses on the host. Each is a matrix, which for a single loop is 1 x 1."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,10 +11,13 @@ from hinfgp_jax import controllers
 from hinfgp_jax.loops.coprime import CoprimePlant, from_s
 from hinfgp_jax.loops.models import Model, SingleModel
 from hinfgp_jax.loops.plant import as_plant
+from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.frequencies import Band
+from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems.blocks import with_dt
-from hinfgp_jax.systems.lti import as_lti
+from hinfgp_jax.systems.lti import LTI, as_system
+from hinfgp_jax.systems.statespace import as_state_space, on_every_channel
 from hinfgp_jax.systems.timebase import nyquist
 
 POINTS = 2048
@@ -30,6 +34,15 @@ def shape_of(model: Model) -> tuple[int, int]:
 
 def entries_of(model: Model) -> list[SingleModel]:
     return [model] if isinstance(model, SingleModel) else [x for row in model.rows for x in row]
+
+
+def overruled(model: Model, doubts: Sequence[Doubt]) -> Model:
+    def is_gp(node: Any) -> bool:
+        return isinstance(node, GP)
+
+    if not doubts:
+        return model
+    return jax.tree.map(lambda x: x.overrule(*doubts) if is_gp(x) else x, model, is_leaf=is_gp)
 
 
 def mean_plant(model: SingleModel) -> CoprimePlant:
@@ -76,10 +89,17 @@ def parts_of(controller: Any) -> tuple[Any, ...]:
 
 def controller_response(controller: Any, model: Model, omega: Frequencies) -> Matrices:
     """Part by part, since a product of polynomials in `z` loses digits at low frequencies."""
-    response, points = np.ones(len(omega), complex), from_s(1j * omega, model.dt)
+    (outputs, inputs), points = shape_of(model), from_s(1j * omega, model.dt)
+    if outputs * inputs > 1:
+        system = on_every_channel(as_state_space(controller, model.dt, "controller"), outputs)
+        return np.asarray(system(points))
+    response = np.ones(len(omega), complex)
     for part in parts_of(with_dt(controller, model.dt)):
-        lti = as_lti(part, model.dt, "controller")
-        response *= np.polyval(np.asarray(lti.num), points) / np.polyval(np.asarray(lti.den), points)
+        if isinstance(system := as_system(part, model.dt, "controller"), LTI):
+            num, den = (np.polyval(np.asarray(x), points) for x in (system.num, system.den))
+            response *= num / den
+        else:
+            response *= np.asarray(system(points))
     return response[:, None, None]
 
 

@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from hinfgp_jax import __version__
-
-BLOCKS = {"gain": "Gain", "pi": "PI", "pid": "PID", "leadlag": "LeadLag", "notch": "Notch"}
+from hinfgp_jax.designing.options import BLOCK_NAMES, PRESETS, block_names
 
 
 def _numbers(text: str) -> float | list[float]:
@@ -55,10 +54,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"hinfgp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_flags, summary in [
+        ("design", _design, "from a measurement to a certified controller, with no options"),
+        ("margins", _margins, "the margins of a measured loop gain"),
         ("inspect", _inspect, "show what a measurement file holds, and the options that read it"),
         ("identify", _identify, "fit a model to a measurement file, and bound its gain and error"),
-        ("certify", _certify, "bound a saved model's gain, or the risk of a controller on it"),
-        ("tune", _tune, "find a controller that is certified on a saved model"),
+        ("certify", _certify, "the margins and the risk of a controller, or a saved model's gain"),
+        ("tune", _tune, "find a controller that is certified on saved models"),
         ("demo", _demo, "identify and certify a simulated resonance"),
     ]:
         description = f"{summary[0].upper()}{summary[1:]}."
@@ -81,7 +82,71 @@ def _identify(command: argparse.ArgumentParser) -> None:
         "files", nargs="+", metavar="FILE", help="a sweep or a record, and any other parts of it"
     )
     command.add_argument("--out", metavar="MODEL", help="save the model here")
-    command.add_argument("--plot", metavar="PNG", help="draw a Bode plot; also .pdf or .svg")
+    command.add_argument("--plot", metavar="PNG", help="draw the fit; also .pdf or .svg")
+    _plant_hints(command)
+    _read_options(command)
+
+
+def _design(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "files", nargs="*", metavar="FILE", help="a measurement and its other parts, or saved models"
+    )
+    command.add_argument("--example", action="store_true", help="take a simulated motion stage")
+    command.add_argument(
+        "--preset",
+        choices=PRESETS,
+        default="standard",
+        help=f"peaks of {', '.join(f'{x.peak:g}' for x in PRESETS.values())}, and more noise gain "
+        "for more speed (default: standard)",
+    )
+    _structure(command, None, "chosen from the plant")
+    command.add_argument(
+        "--no-trade-off",
+        dest="trade_off",
+        action="store_false",
+        help="save the time of tuning for the other presets",
+    )
+    _limits(command, "limits, in place of the preset's", "the target")
+    digital = _digital(command)
+    digital.add_argument("--float32", action="store_true", help="round its coefficients to float32")
+    outputs = _outputs(command, saves_controller=True)
+    outputs.add_argument("--save-model", metavar="MODEL", help="the model")
+    outputs.add_argument("--sos", metavar="CSV", help="second-order sections, in SciPy's layout")
+    outputs.add_argument("--c", metavar="FILE.c", help="C99 source, with anti-windup")
+    outputs.add_argument(
+        "--output-limits",
+        type=_number("a number", lambda x: not math.isnan(x)),
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="where that source saturates; the certificate is for the linear loop",
+    )
+    _measurements(command)
+
+
+def _margins(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "files", nargs="+", metavar="FILE", help="a measurement of the loop gain L, or its model"
+    )
+    command.add_argument(
+        "--inverted", action="store_true", help="the file holds -L, as an injection measures it"
+    )
+    _limits(command, "limits to certify, beside stability")
+    _outputs(command)
+    _measurements(command, ran_under_feedback=False)
+
+
+def _measurements(command: argparse.ArgumentParser, ran_under_feedback: bool = True) -> None:
+    group = command.add_argument_group("which data to use")
+    group.add_argument(
+        "--separate", action="store_true", help="each file is a plant of its own, such as a load"
+    )
+    _band(group, "only these frequencies of a sweep or a periodic record")
+    _choices(group)
+    _plant_hints(command, ran_under_feedback)
+    _read_options(command)
+
+
+def _plant_hints(command: argparse.ArgumentParser, ran_under_feedback: bool = True) -> None:
     plant = command.add_argument_group("what is known of the plant")
     plant.add_argument(
         "--integrators", type=int, metavar="N", help="0 to 3 (default: as the data show)"
@@ -93,12 +158,12 @@ def _identify(command: argparse.ArgumentParser) -> None:
         metavar="N",
         help="0 to 4; a complex pair counts as two (default: 0)",
     )
-    plant.add_argument(
-        "--controller",
-        metavar="JSON",
-        help="the one that was running, u = K (r - y): a file from tune, or with num, den and dt",
-    )
-    _read_options(command)
+    if ran_under_feedback:
+        plant.add_argument(
+            "--controller",
+            metavar="JSON",
+            help="the one that was running, u = K (r - y): a file from tune, or with num, den, dt",
+        )
 
 
 def _inspect(command: argparse.ArgumentParser) -> None:
@@ -133,35 +198,76 @@ def _certify(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--error", action="store_true", help="with --gain: of the model's error, not of the system"
     )
-    command.add_argument(
-        "--peak", type=_gain, metavar="M", help="with --controller: that also |S| stays below M"
-    )
-    command.add_argument(
-        "--band",
-        type=_number("a frequency in Hz, 0 or more", lambda x: x >= 0),
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="limit gains and --peak at these frequencies only, in Hz; HIGH may be inf",
-    )
+    _band(command, "limit gains and peaks at these frequencies only")
+    _limits(command, "limits to certify, with --controller")
+    _digital(command)
+    _outputs(command)
 
 
 def _tune(command: argparse.ArgumentParser) -> None:
     _model(command)
+    _structure(command, ["pi"], "pi")
+    _limits(command, "limits, which share the risk (default: --peak 2)")
+    command.set_defaults(peak=2.0)
+    _digital(command)
+    _outputs(command, saves_controller=True)
+
+
+def _structure(command: argparse.ArgumentParser, default: list[str] | None, shown: str) -> None:
     command.add_argument(
         "--structure",
         type=_blocks,
-        default=["pi"],
+        default=default,
         metavar="BLOCKS",
-        help=f"blocks in series, as in pid,notch, from {', '.join(BLOCKS)} (default: pi)",
+        help=f"blocks in series, as in pid,notch, from {BLOCK_NAMES} (default: {shown})",
     )
-    command.add_argument(
-        "--peak",
-        type=_gain,
-        default=2.0,
-        metavar="M",
-        help="the limit on the sensitivity |S|, as in 1.6 or 4dB (default: 2)",
+
+
+def _limits(command: argparse.ArgumentParser, title: str, bandwidth: str = "the least") -> None:
+    group = command.add_argument_group(title)
+    for flags, meaning in [
+        (["--peak", "--peak-s"], "on the sensitivity |S|, as in 1.6 or 4dB"),
+        (["--peak-t"], "on the complementary sensitivity |T|"),
+        (["--noise-gain", "--peak-ks"], "on |K S|, from the measurement's noise to the input"),
+    ]:
+        group.add_argument(*flags, type=_gain, metavar="M", help=meaning)
+    group.add_argument("--disk-margin", type=_positive, metavar="A", help="the least, up to 2")
+    group.add_argument(
+        "--bandwidth", type=_positive, metavar="HZ", help=f"{bandwidth}: up to it, |S| is below -3dB"
     )
-    command.add_argument("--out", metavar="JSON", help="save the controller here, if certified")
+
+
+def _digital(command: argparse.ArgumentParser) -> Any:
+    group = command.add_argument_group("a digital controller")
+    group.add_argument(
+        "--sample-rate", type=_positive, metavar="HZ", help="(default: the plant's time base)"
+    )
+    group.add_argument(
+        "--computing-delay",
+        type=_number("a time in seconds, 0 or more", lambda x: 0 <= x < math.inf),
+        metavar="SECONDS",
+        help="from reading the plant's output to changing its input (default: 0)",
+    )
+    return group
+
+
+def _outputs(command: argparse.ArgumentParser, saves_controller: bool = False) -> Any:
+    group = command.add_argument_group("files to write")
+    if saves_controller:
+        group.add_argument("--out", metavar="JSON", help="the controller, if it is certified")
+    group.add_argument("--report", metavar="HTML", help="one page with the report and its plots")
+    group.add_argument("--plot", metavar="PNG", help="a picture of the loop; also .pdf or .svg")
+    return group
+
+
+def _band(group: Any, meaning: str) -> None:
+    group.add_argument(
+        "--band",
+        type=_number("a frequency in Hz, 0 or more", lambda x: x >= 0),
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help=f"{meaning}, in Hz; HIGH may be inf",
+    )
 
 
 def _demo(command: argparse.ArgumentParser) -> None:
@@ -171,7 +277,13 @@ def _demo(command: argparse.ArgumentParser) -> None:
 
 
 def _model(command: argparse.ArgumentParser) -> None:
-    command.add_argument("model", metavar="MODEL", help="a file from identify --out")
+    command.add_argument(
+        "models", nargs="+", metavar="MODEL", help="files from identify --out; claims hold on all"
+    )
+    _choices(command)
+
+
+def _choices(command: Any) -> None:
     command.add_argument(
         "--channel",
         type=int,
@@ -208,11 +320,12 @@ def _linear(text: str) -> float:
 
 
 def _blocks(text: str) -> list[str]:
-    names = [name.strip().lower() for name in text.split(",")]
-    if not set(names) <= BLOCKS.keys():
-        raise argparse.ArgumentTypeError(f"must be from {', '.join(BLOCKS)}, got {text!r}")
-    return names
+    try:
+        return block_names(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 _risk = _number("a probability strictly between 0 and 1, such as 0.01", lambda x: 0 < x < 1)
 _gain = _number("a positive gain, such as 2 or 6dB", lambda x: 0 < x < math.inf, _linear)
+_positive = _number("a positive number", lambda x: 0 < x < math.inf)

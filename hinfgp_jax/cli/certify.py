@@ -1,59 +1,72 @@
-"""`hinfgp certify`: a gain, a risk or a controller on a saved model."""
+"""`hinfgp certify`: a gain, a risk or a controller on saved models."""
 
 import math
 from argparse import Namespace
+from dataclasses import replace
 
 from hinfgp_jax.certificates.bounds import excursion_bound
-from hinfgp_jax.cli import claims, files
+from hinfgp_jax.cli import claims, files, loops, sources
 from hinfgp_jax.cli.caveats import same_gain, with_caveats
-from hinfgp_jax.cli.report import Report, gain_text
-from hinfgp_jax.loops.bounds import instability_bound, sensitivity_bound
-from hinfgp_jax.loops.plant import AbstractPlant
-from hinfgp_jax.process.gp import GP
+from hinfgp_jax.cli.report import Report, gain_text, table
+from hinfgp_jax.reports.claims import certificate_facts
+from hinfgp_jax.reports.loop import Source
 from hinfgp_jax.systems.timebase import nyquist
+
+_FOR_A_LOOP = (*loops.LIMIT_FLAGS, "sample_rate", "computing_delay", "report", "plot")
 
 
 def run(args: Namespace) -> Report:
     _check_flags(args)
-    model = files.read_model(args.model, args.channel, args.overrule)
-    if args.controller is None:
-        model = same_gain(model)
-        model = model.overrule(*args.overrule) if args.overrule else model
-    return with_caveats(_certified(model, args), model)
-
-
-def _certified(model: GP | AbstractPlant, args: Namespace) -> Report:
-    gp = model if isinstance(model, GP) else model.gp
-    band, scope = _band(args.band, gp.dt)
-    asked = {"risk": args.risk, "band_hz": args.band}
+    loops.check_outputs([*args.models, args.controller], args)
+    saved = sources.read_models(args.models, args)
     if args.controller is not None:
-        controller = files.read_controller(args.controller, gp.dt)
-        claim, asked = "the loop is stable", asked | {"peak": args.peak}
-        if args.peak is None:
-            certificate = instability_bound(model, controller)
-        else:
-            claim += f", and |S| stays below {gain_text(args.peak)} {scope}"
-            certificate = sensitivity_bound(model, controller, args.peak, band=band)
-    elif args.gain is not None:
-        subject = "the model's error" if args.error else "the system's gain"
-        claim = f"{subject} stays below {gain_text(args.gain)} {scope}"
-        asked |= {"gain": args.gain, "of": "error" if args.error else "system"}
-        certificate = excursion_bound(gp.centered() if args.error else gp, args.gain, band=band)
-    else:
-        gains = claims.gain_facts(gp, args.risk, band)
-        text = claims.gains_text(gains, args.risk, scope)
+        return _loop(saved, args)
+    stable = [replace(x, plant=files.chosen(same_gain(x.plant), x.name, None, args.overrule)) for x in saved]
+    return with_caveats(_gain(sources.sampled(stable, None, None), args), [x.plant for x in stable])
+
+
+def _loop(saved: list[Source], args: Namespace) -> Report:
+    """A file from `tune` or `design` says how its controller is sampled, unless the flags do."""
+    fields = files.read_controller_file(args.controller)
+    period, delay = files.stated_timing(fields)
+    rate = args.sample_rate or (period and 1 / period)
+    delay = delay if args.computing_delay is None else args.computing_delay
+    seen = sources.sampled(saved, rate, delay)
+    controller = files.as_controller(fields, args.controller, seen[0].plant.dt)
+    loop = loops.judged(seen, controller, args, _band(args.band, seen[0].plant.dt)[0])
+    return loops.reported(replace(loop, computing_delay=delay or 0.0), args, {"band_hz": args.band})
+
+
+def _gain(stable: list[Source], args: Namespace) -> Report:
+    models = [x.plant for x in stable]
+    band, scope = _band(args.band, models[0].dt)
+    asked = {"risk": args.risk, "band_hz": args.band}
+    if args.gain is None:
+        gains = claims.gain_facts(models, args.risk, band)
+        text = claims.gains_text(gains, models[0], args.risk, scope)
         return Report(claims.are_bounded(gains), asked | {"gains": gains}, [text])
-    facts = claims.certificate_facts(certificate, gp)
-    text = claims.verdict(claim, facts, args.risk)
-    return Report(facts["probability"] <= args.risk, asked | facts, [text])
+    subject = "the model's error" if args.error else "the system's gain"
+    processes = [x.centered() if args.error else x for x in models]  # type: ignore[union-attr]
+    each = [excursion_bound(x, args.gain, band=band) for x in processes]  # type: ignore[arg-type]
+    binding = max(range(len(each)), key=lambda index: float(each[index].probability))
+    facts = certificate_facts(each[binding], models[binding])
+    facts["probability"] = min(sum(float(x.probability) for x in each), 1.0)
+    claim = f"{subject} stays below {gain_text(args.gain)} {scope}"
+    text = claims.verdict(claim, facts, models[binding], args.risk)
+    name = stable[binding].name
+    asked |= {"gain": args.gain, "of": "error" if args.error else "system", "binding_plant": name}
+    sections = [text, table({"the plant that binds": name * (len(each) > 1)})]
+    return Report(facts["probability"] <= args.risk, asked | facts, sections)
 
 
 def _check_flags(args: Namespace) -> None:
     if args.error and args.gain is None:
         raise ValueError("--error needs --gain")
-    if args.peak is not None and args.controller is None:
-        raise ValueError("--peak needs --controller")
-    if args.band and args.controller is not None and args.peak is None:
+    if args.controller is None:
+        for name in _FOR_A_LOOP:
+            if getattr(args, name) is not None:
+                raise ValueError(f"--{name.replace('_', '-')} needs --controller")
+    elif args.band and not (args.peak or args.peak_t or args.noise_gain):
         raise ValueError("--band with --controller needs --peak: stability has no band")
 
 

@@ -1,49 +1,37 @@
-"""Certificates as plain facts and as text, with frequencies in Hz."""
+"""Bounds on a gain as plain facts and as text, with frequencies in Hz."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
-from hinfgp_jax.certificates.bounds import excursion_bound, gain_bound
-from hinfgp_jax.certificates.result import Certificate
-from hinfgp_jax.cli import report
-from hinfgp_jax.process.gp import GP
+import numpy as np
 
-Facts = dict[str, Any]
+from hinfgp_jax.certificates.bounds import excursion_bound, gain_bound
+from hinfgp_jax.cli import report
+from hinfgp_jax.loops.models import Model
+from hinfgp_jax.reports.claims import Facts, certificate_facts, critical_text
 
 _SUBJECTS = {"system": "the system", "error": "the model's error"}
-_AT_INFINITY = 1e12  # times omega_ref
 
 
-def certificate_facts(certificate: Certificate, gp: GP) -> Facts:
-    omega, ok = float(certificate.critical_frequency), bool(certificate.ok)
-    if not gp.dt and omega > _AT_INFINITY * float(gp.omega_ref):
-        omega = math.inf
-    return {
-        "probability": float(certificate.probability),
-        "critical_frequency_hz": omega / math.tau if ok else None,
-        "extrapolated": ok and bool(certificate.extrapolated),
-        "reason": None if ok else certificate.reason,
-    }
-
-
-def verdict(claim: str, facts: Facts, risk: float) -> str:
+def verdict(claim: str, facts: Facts, model: Model, risk: float) -> str:
     """Whether the certificate shows `claim` at `risk`."""
     certified = facts["probability"] <= risk
     rows = {"claim": claim, "certified" if certified else "NOT CERTIFIED": f"at risk {risk:g}"}
     if facts["reason"]:
         return f"{report.table(rows)}\n{report.paragraph(facts['reason'])}"
     rows["probability of failure"] = f"at most {report.upper(facts['probability'], 3)}"
-    return report.table(rows | {"critical frequency": _where(facts)})
+    return report.table(rows | {"critical at": critical_text(facts, model)})
 
 
-def gain_facts(gp: GP, risk: float, band: Any = None) -> dict[str, Facts]:
-    """The gains that the system and the model's error each stay below, except with `risk`."""
-    facts = {}
-    for name, process in zip(_SUBJECTS, (gp, gp.centered()), strict=True):
-        found = _least_gain(process, risk, band)
-        doubtful = found["extrapolated"] or found["gain"] is None
-        has_band = band is None and gp.band is not None and gp.band[0] < gp.band[1]
-        in_band = sizes(gain_bound(process, risk, band=gp.band)) if doubtful and has_band else None
+def gain_facts(models: Sequence[Any], risk: float, band: Any = None) -> dict[str, Facts]:
+    """The gains that all the systems, and all their errors, stay below except with `risk`."""
+    facts, measured = {}, _shared_band(models) if band is None else None
+    for name, each in zip(_SUBJECTS, (models, [x.centered() for x in models]), strict=True):
+        process = each[0] if len(each) == 1 else list(each)
+        found = _least_gain(process, each[0], risk, band)
+        is_needed = measured is not None and (found["extrapolated"] or found["gain"] is None)
+        in_band = sizes(gain_bound(process, risk, band=measured)) if is_needed else None
         facts[name] = found | {"in_measured_band": in_band}
     return facts
 
@@ -52,10 +40,13 @@ def are_bounded(gains: dict[str, Facts]) -> bool:
     return all(facts["gain"] is not None for facts in gains.values())
 
 
-def gains_text(gains: dict[str, Facts], risk: float, scope: str = "at every frequency") -> str:
+def gains_text(
+    gains: dict[str, Facts], model: Model, risk: float, scope: str = "at every frequency"
+) -> str:
     rows, notes = {}, []
     for indent, (name, facts) in enumerate(gains.items()):
-        rows[_SUBJECTS[name]] = bound_text(facts)
+        where = "" if facts["gain"] is None else f", critical at {critical_text(facts, model)}"
+        rows[_SUBJECTS[name]] = bound_text(facts) + where
         if facts["in_measured_band"]:
             rows["  in the measured band" + " " * indent] = bound_text(facts["in_measured_band"])
         notes.append(facts["reason"])
@@ -66,9 +57,16 @@ def gains_text(gains: dict[str, Facts], risk: float, scope: str = "at every freq
     return "\n".join([heading, report.table(rows), *notes])
 
 
-def _least_gain(gp: GP, risk: float, band: Any) -> Facts:
-    least = sizes(gain_bound(gp, risk, band=band))
-    facts = certificate_facts(excursion_bound(gp, least["gain"] or 1.0, band=band), gp)
+def _shared_band(models: Sequence[Model]) -> tuple[float, float] | None:
+    if any(x.band is None for x in models):
+        return None
+    lows, highs = np.transpose([np.asarray(x.band) for x in models])
+    return (lows.max(), highs.min()) if lows.max() < highs.min() else None
+
+
+def _least_gain(process: Any, model: Model, risk: float, band: Any) -> Facts:
+    least = sizes(gain_bound(process, risk, band=band))
+    facts = certificate_facts(excursion_bound(process, least["gain"] or 1.0, band=band), model)
     if least["gain"] and facts["probability"] <= risk and not facts["reason"]:
         return least | facts
     reason = facts["reason"] or "No gain can be certified at so small a risk."
@@ -83,12 +81,4 @@ def sizes(gain: Any) -> Facts:
 
 
 def bound_text(facts: Facts) -> str:
-    if facts["gain"] is None:
-        return "NOT CERTIFIED"
-    where = f", critical at {_where(facts)}" if "extrapolated" in facts else ""
-    return report.gain_bound_text(facts["gain"]) + where
-
-
-def _where(facts: Facts) -> str:
-    outside = ", outside the measured band" if facts["extrapolated"] else ""
-    return report.frequency_text(facts["critical_frequency_hz"]) + outside
+    return "NOT CERTIFIED" if facts["gain"] is None else report.gain_bound_text(facts["gain"])

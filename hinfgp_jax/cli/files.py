@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,11 @@ from hinfgp_jax.loops.plant_matrix import PlantMatrix
 from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.systems.lti import LTI
+from hinfgp_jax.systems.lti import LTI, System
+from hinfgp_jax.systems.statespace import StateSpace, as_state_space
+from hinfgp_jax.loops.models import Model, SingleModel
+from hinfgp_jax.analysis.responses import overruled, shape_of
+from hinfgp_jax._core.validation import checked_positive, checked_scalar
 from hinfgp_jax.systems.timebase import require_same_dt
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -46,53 +51,100 @@ def read_measurement(paths: Sequence[str], options: dict[str, Any]) -> Any:
         return read(*paths, **options)
 
 
-def read_model(path: str, channel: Sequence[int] | None, overrule: Sequence[Doubt]) -> GP | Plant:
-    model = load(path)
-    model = as_plant(model) if isinstance(model, UncertainPlant) else model
-    matrix = model if isinstance(model, GPMatrix | PlantMatrix) else PlantMatrix(((model,),))
-    outputs, inputs = matrix.shape
-    row, column = channel or ((1, 1) if matrix.shape == (1, 1) else (0, 0))
+def read_model(path: str, channel: Sequence[int] | None, overrule: Sequence[Doubt]) -> Model:
+    return chosen(load(path), path, channel, overrule)
+
+
+def chosen(
+    model: Model, name: str, channel: Sequence[int] | None, overrule: Sequence[Doubt]
+) -> Model:
+    """The whole model, or the entry that `--channel` names."""
+    (outputs, inputs), (row, column) = shape_of(model), channel or (1, 1)
     if not (1 <= row <= outputs and 1 <= column <= inputs):
         raise ValueError(
-            f"{path} has {outputs} x {inputs} outputs and inputs, and a certificate is for one "
-            "pair: give --channel OUTPUT INPUT, counted from 1"
+            f"{name} has {outputs} x {inputs} outputs and inputs: give --channel OUTPUT INPUT, "
+            "counted from 1"
         )
-    entry = matrix[row - 1, column - 1]
-    return entry.overrule(*overrule) if overrule else entry
+    if not isinstance(model, SingleModel) and (channel or outputs * inputs == 1):
+        model = model[row - 1, column - 1]
+    return overruled(as_plant(model) if isinstance(model, UncertainPlant) else model, overrule)
 
 
-def read_controller(path: str, dt: float) -> LTI:
-    rows = read_controller_rows(path, dt)
-    if len(rows) > 1 or len(rows[0]) > 1:
-        raise ValueError(f"--controller {path}: a certificate is for one controller, not a list")
-    return rows[0][0]
-
-
-def read_controller_rows(path: str, dt: float) -> list[list[LTI]]:
-    """One controller, a list with one for each output, or such a list for each input."""
+def read_controller_file(path: str) -> Any:
+    """What it holds, without the report around it."""
     with open(path, "rb") as file:
         content = file.read(_MOST_CONTROLLER_BYTES + 1)
-    try:
+    with _naming_controller(path):
         if len(content) > _MOST_CONTROLLER_BYTES:
             raise ValueError("it is larger than 1 MB")
-        fields = json.loads(content)
-        row = fields if isinstance(fields, list) and fields else [fields]
-        rows = row if all(isinstance(x, list) and x for x in row) else [row]
-        return [[_controller(entry, dt) for entry in row] for row in rows]
+        return _unwrapped(json.loads(content))
+
+
+def stated_timing(fields: Any) -> tuple[float | None, float | None]:
+    """The period and the computing delay, if the file says that its controller is sampled."""
+    if not (isinstance(fields, dict) and "computing_delay" in fields):
+        return None, None
+    period = checked_positive("the controller's dt", fields.get("dt", 0))
+    delay = checked_scalar("its computing_delay", fields["computing_delay"])
+    return float(period), float(delay)
+
+
+def as_controller(fields: Any, path: str, dt: float) -> System:
+    rows = _rows(fields, path, dt)
+    if len(rows) == len(rows[0]) == 1:
+        return rows[0][0]
+    with _naming_controller(path):
+        return as_state_space(rows, dt, "it")
+
+
+def read_running_controller(path: str, dt: float) -> list[list[System]]:
+    """A row for each of the plant's inputs."""
+    rows = _rows(read_controller_file(path), path, dt)
+    if isinstance(whole := rows[0][0], StateSpace) and whole.shape != (1, 1):
+        raise ValueError(f"--controller {path}: for a measurement, give a list of its entries")
+    return rows
+
+
+def _rows(fields: Any, path: str, dt: float) -> list[list[System]]:
+    """Of one controller, a list with one for each output, or such a list for each input."""
+    row = fields if isinstance(fields, list) and fields else [fields]
+    rows = row if all(isinstance(x, list) and x for x in row) else [row]
+    with _naming_controller(path):
+        return [[_system(_unwrapped(entry), dt) for entry in row] for row in rows]
+
+
+def _unwrapped(fields: Any) -> Any:
+    return fields.get("controller", fields) if isinstance(fields, dict) else fields
+
+
+def _system(fields: Any, dt: float) -> System:
+    keys = fields.keys() if isinstance(fields, dict) else set()
+    system: System
+    if {"num", "den", "dt"} <= keys:
+        system = LTI(fields["num"], fields["den"], fields["dt"])
+    elif {*"ABCD", "dt"} <= keys:
+        system = StateSpace(*(fields[x] for x in "ABCD"), dt=fields["dt"])
+    else:
+        raise ValueError(
+            'it must be like {"num": [1, 2], "den": [1, 0], "dt": 0}, or have A, B, C, D and dt'
+        )
+    if isinstance(system, LTI) and len(system.den) > _MOST_COEFFICIENTS:
+        raise ValueError(f"den has more than {_MOST_COEFFICIENTS} coefficients")
+    try:
+        require_same_dt(**{"the controller": system.dt, "the model": dt})
+    except ValueError as error:
+        hint = ". For a digital controller, give --sample-rate" * (system.dt > dt)
+        raise ValueError(f"{error}{hint}") from None
+    return system
+
+
+@contextmanager
+def _naming_controller(path: str) -> Iterator[None]:
+    try:
+        yield
     except (ValueError, RecursionError) as error:
         kind = "not a JSON file: " if isinstance(error, json.JSONDecodeError | UnicodeError) else ""
         raise ValueError(f"--controller {path}: {kind}{error}") from None
-
-
-def _controller(fields: Any, dt: float) -> LTI:
-    fields = fields.get("controller", fields) if isinstance(fields, dict) else None
-    if not isinstance(fields, dict) or not {"num", "den", "dt"} <= fields.keys():
-        raise ValueError('it must be like {"num": [1, 2], "den": [1, 0], "dt": 0}')
-    controller = LTI(fields["num"], fields["den"], fields["dt"])
-    if len(controller.den) > _MOST_COEFFICIENTS:
-        raise ValueError(f"den has more than {_MOST_COEFFICIENTS} coefficients")
-    require_same_dt(**{"the controller": controller.dt, "the model": dt})
-    return controller
 
 
 def require_matplotlib() -> None:
@@ -102,18 +154,18 @@ def require_matplotlib() -> None:
 def write_bode(
     path: str, title: str, model: Any, data: Any, annotate: Callable[[Any], None] | None = None
 ) -> None:
-    # A bare Figure needs no display, and leaves pyplot's state alone.
-    from matplotlib.figure import Figure
-
     from hinfgp_jax.plots import bode, canvas
+    from hinfgp_jax.reports.pictures import new_figure
 
-    outputs, inputs = getattr(getattr(model, "posterior", model), "shape", (1, 1))
-    figure = Figure(figsize=(3 + 5 * inputs, 2 + 3.5 * outputs), layout="constrained")
-    axes = figure.subplots(2 * outputs, inputs, sharex=True)
+    axes = (figure := new_figure(8, 5.5)).subplots(2, sharex=True)
     bode(model, data, axes=axes)
     if annotate:
         annotate(axes)
     figure.suptitle(canvas.plain(title), fontsize="medium")
+    write_figure(path, figure)
+
+
+def write_figure(path: str, figure: Any) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
 

@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from hinfgp_jax import etfe
-from hinfgp_jax.cli import claims, files
+from hinfgp_jax.cli import claims, files, sources
+from hinfgp_jax.reports.loop import Source
+from hinfgp_jax.analysis.responses import shape_of
 from hinfgp_jax.cli.arguments import READ_OPTIONS
 from hinfgp_jax.cli.caveats import with_flags
 from hinfgp_jax.cli.report import Report, table
@@ -23,12 +25,13 @@ def run(args: Namespace) -> Report:
     )
     if args.plot:
         files.require_matplotlib()
-    data = files.read_measurement(args.files, {name: getattr(args, name) for name in READ_OPTIONS})
-    result = _identified(data, args)
+    data = sources.measurement(args.files, args)
+    source = sources.identify_as_told(Path(args.files[0]).name, data, args)
+    result: Any = source.identification
     if args.out:
         save(args.out, result.plant)
     if args.plot:
-        files.write_bode(args.plot, Path(args.files[0]).name, *_to_draw(result, data))
+        _write_plot(args.plot, source)
 
     gains, text = _gains(result, args.risk)
     certified = False if result.doubts else None if gains is None else claims.are_bounded(gains)
@@ -45,39 +48,30 @@ def run(args: Namespace) -> Report:
     )
 
 
-def _identified(data: Any, args: Namespace) -> Identification:
-    dt = (data[0] if isinstance(data, list) else data).dt
-    controller = args.controller and files.read_controller_rows(args.controller, dt)
-    try:
-        return identify(
-            data, args.integrators, args.unstable_poles, controller, progress=sys.stderr.isatty()
-        )
-    except ValueError as error:
-        raise ValueError(with_flags(str(error))) from None
-
-
 def _gains(result: Identification, risk: float) -> tuple[dict[str, claims.Facts] | None, str]:
     gp = result.posterior
     if not isinstance(gp, GP):
-        return None, "Certificates are for one output and one input: run certify with --channel."
+        return None, "For the gains of this matrix, or with --channel of one entry, run certify."
     if "factor" in gp.doubts:
         return None, "This plant is certified only in a loop: run tune, or certify --controller."
     if not set(gp.doubts) & {"low-edge", "high-edge"}:
-        gains = claims.gain_facts(gp, risk)
-        return gains, claims.gains_text(gains, risk)
-    gains = claims.gain_facts(gp, risk, gp.band)
-    return gains, claims.gains_text(gains, risk, "within the measured band")
+        gains = claims.gain_facts([gp], risk)
+        return gains, claims.gains_text(gains, gp, risk)
+    gains = claims.gain_facts([gp], risk, gp.band)
+    return gains, claims.gains_text(gains, gp, risk, "within the measured band")
 
 
-def _to_draw(result: Identification, data: Any) -> tuple[Any, Any]:
-    """A record of one input and one output is shown by its spectral estimate."""
-    if isinstance(data, FrequencyData):
-        return result, data
-    records = data if isinstance(data, list) else [data]
-    # Under feedback a spectral estimate is biased, and would only seem to contradict the model.
-    if not isinstance(result.posterior, GP) or result.closed_loop:
-        return result.plant, None
-    try:
-        return result.plant, [(etfe.dft_ratio if x.period else etfe.welch)(x) for x in records]
-    except ValueError:  # too short for an estimate, though not for a model
-        return result.plant, None
+def _write_plot(path: str, source: Source) -> None:
+    """The Bode plot, and beside it the first record with the model's output."""
+    from hinfgp_jax.plots import canvas
+    from hinfgp_jax.reports import pictures
+
+    (outputs, inputs), record = shape_of(source.plant), pictures.first_record(source)
+    widths = [3 + 5 * inputs] if record is None else [1 + 5 * inputs, 6]
+    figure = pictures.new_figure(sum(widths), 2 + 3.5 * outputs)
+    panels = figure.subfigures(1, len(widths), squeeze=False, width_ratios=widths)[0]
+    pictures.draw_response(source, panels[0])
+    if record is not None:
+        pictures.draw_record(source, record, panels[1])
+    figure.suptitle(canvas.plain(source.name), fontsize="medium")
+    files.write_figure(path, figure)

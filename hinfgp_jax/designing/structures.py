@@ -1,0 +1,67 @@
+"""Controller structures from the names of their blocks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hinfgp_jax import controllers
+from hinfgp_jax.analysis import responses
+from hinfgp_jax.designing.low_pass import LowPass
+from hinfgp_jax.designing.scales import Scales
+from hinfgp_jax.loops.models import Model
+from hinfgp_jax.systems.parameters import fixed
+
+_SINGLE: dict[str, Any] = {
+    "gain": controllers.Gain,
+    "pi": controllers.PI,
+    "pid": controllers.PID,
+    "leadlag": controllers.LeadLag,
+    "notch": controllers.Notch,
+}
+_FILTERS = {"leadlag", "notch", "lowpass"}
+_ROLL_OFF = 3.0  # times the fastest crossover: where a low-pass starts its search
+
+
+def structure_of(names: Sequence[str], model: Model) -> controllers.AbstractController:
+    """Of a matrix's blocks, the first that is no filter has its shape, and later ones are square."""
+    outputs, inputs = responses.shape_of(model)
+    shaped = [index for index, name in enumerate(names) if name not in _FILTERS]
+    if outputs != inputs and not shaped:
+        raise ValueError(f"a {outputs} x {inputs} plant needs a structure with gain, pi or pid")
+    blocks = [
+        _block(name, model, (inputs if [index] == shaped[:1] else outputs, outputs))
+        for index, name in enumerate(names)
+    ]
+    return blocks[0] if len(blocks) == 1 else controllers.Series(*blocks)
+
+
+def _block(name: str, model: Model, shape: tuple[int, int]) -> controllers.AbstractController:
+    is_single, kind = shape == (1, 1), name.removeprefix("diagonal-")
+    if name == "lowpass":
+        return LowPass(_ROLL_OFF * Scales.of(model).reach)
+    if name.startswith("order-"):
+        order = int(name.removeprefix("order-"))
+        if is_single:
+            return controllers.FixedOrder(order + 1, integrator=True)
+        return controllers.MatrixFixedOrder(order, *shape, integrator=True)
+    if is_single or name in _FILTERS:
+        return _SINGLE[kind]()
+    if name == "gain":
+        return controllers.MatrixGain(_decoupler(model, shape))
+    if name == "pi":
+        return controllers.MatrixPID(*shape, kd=fixed(0.0), tf=fixed(model.dt or 1.0))
+    if name == "pid":
+        return controllers.MatrixPID(*shape)
+    if shape[0] != shape[1]:
+        raise ValueError(f"{name} needs as many inputs as outputs; put gain before it")
+    return controllers.Diagonal([_SINGLE[kind]() for _ in range(shape[0])])
+
+
+def _decoupler(model: Model, shape: tuple[int, int]) -> np.ndarray:
+    """The inverse of the plant at its lowest frequency, scaled to entries of size 1."""
+    if shape != responses.shape_of(model)[::-1]:
+        return np.eye(*shape)
+    lowest = np.asarray(model.response(responses.known_band(model)[0]))
+    inverse = np.linalg.pinv((lowest / lowest.flat[abs(lowest).argmax()]).real)
+    return inverse / abs(inverse).max()

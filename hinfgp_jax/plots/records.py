@@ -1,0 +1,153 @@
+"""A record's measured output against the model's."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from hinfgp_jax.analysis.responses import shape_of
+from hinfgp_jax.data import TimeData
+from hinfgp_jax.identification.records import inputs_before, output_record, with_initial_states
+from hinfgp_jax.loops import coprime
+from hinfgp_jax.loops.models import Model, Result, SingleModel, model_of
+from hinfgp_jax.loops.plant import as_plant
+from hinfgp_jax.plots import canvas
+from hinfgp_jax.systems.timebase import require_same_dt
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Signals = Float[np.ndarray, "signals samples"]
+Filters = Complex[np.ndarray, "signals points"]
+
+_MOST_SAMPLES = 20_000
+_LOG_ALIASING = -14.0
+_ROUNDING = 1e-10
+_MOST_PAST = 0.25  # of the record: how far back an unknown input is allowed for
+
+
+def prediction(
+    model: Model | Result, data: TimeData, *, axes: "Sequence[Axes] | np.ndarray | None" = None
+) -> "Sequence[Axes] | np.ndarray":
+    """Each measured output with the mean model's, above the inputs.
+
+    The offsets are fitted, and so is the past of a record that does not start at rest. The legend
+    gives the fit, `1 - |error| / |y - mean(y)|`. A model of an unstable plant or from closed-loop
+    data sees the measured output too, as its loop did.
+
+    Args:
+        model: A GP, a plant, a matrix of them, or the result of `fit` or `identify`.
+        data: A record, which need not be the one that was fitted. Up to 20,000 samples are shown.
+        axes: One for each output, and one more for the inputs.
+
+    Returns:
+        The axes, which are new ones unless you gave some.
+
+    Example:
+        >>> import numpy as np
+        >>> import hinfgp_jax as hgp
+        >>> gp = hgp.GP(hgp.kernels.Geometric(0.5, 0.01), hgp.LTI([0.2], [1, -0.8]))
+        >>> u = np.repeat([0.0, 1.0], [10, 40])
+        >>> output, inputs = hgp.plots.prediction(gp, hgp.TimeData(u, 20 + gp.simulate(u)))
+        >>> output.lines[1].get_label()
+        'model, fit 100.0%'
+    """
+    shown = model_of(model, "model")
+    if not isinstance(data, TimeData):
+        raise ValueError(f"data must be one TimeData, got {type(data).__name__}")
+    require_same_dt(**{"the model": shown.dt, "the data": data.dt})
+    channels = data.y[0].size, data.u[0].size
+    if channels != shape_of(shown):
+        raise ValueError(f"data has {channels} outputs and inputs, and the model {shape_of(shown)}")
+    if axes is None:
+        axes = canvas.new_axes(channels[0] + 1, sharex=True, figsize=(7, 2.5 + 2 * channels[0]))
+    if np.size(axes) != channels[0] + 1:  # type: ignore[arg-type]
+        raise ValueError(f"axes must be {channels[0] + 1} axes, got {np.size(axes)}")  # type: ignore[arg-type]
+    *upper, lower = np.ravel(axes)  # type: ignore[arg-type]
+
+    for output, ax in enumerate(upper):
+        measured, error = (x[:_MOST_SAMPLES] for x in _output_and_error(shown, data, output))
+        time = data.dt * np.arange(len(error))
+        fit = 1 - np.linalg.norm(error) / (np.linalg.norm(measured - measured.mean()) or 1)
+        ax.plot(time, measured, color="0.45", linewidth=0.8, label="measured")
+        ax.plot(time, measured - error, linewidth=1.2, label=f"model, fit {fit:.1%}")
+        canvas.note_caveats(ax, shown)
+        canvas.finish(ax, ylabel="Output" + f" {output + 1}" * (len(upper) > 1))
+    for index, u in enumerate(np.reshape(data.u, (len(data.u), -1)).T, 1):
+        lower.step(time, u[: len(time)], where="post", linewidth=0.8, label=f"input {index}")
+    canvas.finish(lower, "Time (s)", "Input", legend=channels[1] > 1)
+    lower.margins(x=0.01)
+    return axes
+
+
+def starts_at_rest(data: TimeData, output: int = 0) -> bool:
+    """As `identify` judges it."""
+    if data.at_rest is not None or data.period:
+        return bool(data.at_rest)
+    return with_initial_states([output_record(data, output)], [data], True)[0][0].at_rest
+
+
+def _output_and_error(model: Model, data: TimeData, output: int) -> tuple[np.ndarray, np.ndarray]:
+    count = data.period or min(len(data.y), _MOST_SAMPLES)
+    u, y = (np.reshape(x, (len(x), -1)).T for x in (data.u, data.y))
+    record, signals = output_record(data, output), np.vstack([u, y])
+    if data.period:
+        # A mean level says nothing, and may meet an integrator.
+        z = np.exp(2j * np.pi * np.fft.rfftfreq(count)[1:])
+        lines = np.fft.rfft(signals.reshape(len(signals), -1, count).mean(axis=1))[:, 1:]
+        error = np.fft.irfft(np.append(0, np.sum(_filters(model, output, z) * lines, 0)), count)
+        periods = record.y.reshape(-1, count)
+        return record.y, (periods - periods.mean(axis=0) + error).ravel()
+
+    # On a contour outside the circle, the tail that would wrap around is damped.
+    growth = np.exp(-_LOG_ALIASING / (2 * count) * np.arange(count))
+    z = growth[1] * np.exp(2j * np.pi * np.fft.rfftfreq(2 * count))
+    filters = _filters(model, output, z)
+
+    def filtered(signals: Signals) -> Signals:
+        spectra = filters * np.fft.rfft(signals / growth, 2 * count)
+        return np.fft.irfft(spectra)[:, :count] * growth
+
+    at_start = np.append(inputs_before(record, data), y[:, 0])
+    error = filtered(signals[:, :count] - at_start[:, None]).sum(axis=0)
+    unknown = _unknown_effects(filtered, len(u), count, starts_at_rest(data, output))
+    return y[output, :count], error - unknown @ np.linalg.lstsq(unknown, error)[0]
+
+
+def _unknown_effects(
+    filtered: Callable[[Signals], Signals], inputs: int, count: int, at_rest: bool
+) -> Float[np.ndarray, "samples effects"]:
+    """Of the outputs' offsets, and of signals that had other levels over ever longer pasts."""
+    steps = filtered(np.ones((1, count)))
+    effects = list(steps[inputs:])
+    if not at_rest:
+        effects += list(steps[:inputs])
+        for past in 2 ** np.arange(int(np.log2(max(_MOST_PAST * count, 1))) + 1):
+            effects += list(np.pad(steps[:, past:], ((0, 0), (0, past)), "edge") - steps)
+    sizes = np.linalg.norm(effects, axis=1)
+    is_real = sizes > _ROUNDING * sizes.max()
+    return (np.array(effects)[is_real] / sizes[is_real, None]).T
+
+
+def _filters(model: Any, output: int, z: coprime.Points) -> Filters:
+    """From the inputs and then the outputs to this output's error. None of them is unstable."""
+    outputs, inputs = shape_of(model)
+    row = [model] if isinstance(model, SingleModel) else model.rows[output]
+    entries = [coprime.CoprimePlant.mean(as_plant(x)) for x in row]
+    # With each unstable pole reflected, the error cannot grow.
+    poles = np.unique(np.concatenate([x.known_roots for x in entries if x.has_known_poles] or [[]]))
+    gains, own = [], np.ones_like(z)
+    for entry in entries:
+        top, bottom = entry.fraction(z, entry.gp_at(z))
+        gains.append(top / bottom)
+        if len(entries) == 1 or np.any(abs(poles) > 1):
+            mirrored = coprime.product(z, coprime.mirrored(entry.known_roots, model.dt))
+            own = own * bottom / mirrored / np.trim_zeros(entry.coefficients[1, 0], "f")[0]
+    filters = np.vstack([-np.array(gains), np.eye(outputs)[:, output, None] * np.ones_like(z)])
+    if (running := getattr(model, "running", None)) is not None:
+        parts = running.num, running.den, running.scale
+        num, den, scale = (np.polyval(np.moveaxis(x, -1, 0)[..., None], z) for x in parts)
+        filters[inputs:] += np.sum((filters[:inputs] / scale)[:, None] * num, axis=0)
+        filters[:inputs] *= den / scale
+    return own * filters
