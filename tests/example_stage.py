@@ -16,7 +16,9 @@ Frequency (Hz),Gain (dB),Phase (deg)
 
 def response(omega):
     s = 1j * omega
-    return (1 / s**2 + SHARE / (s**2 + 2 * DAMPING * MODE * s + MODE**2)) * np.exp(-DELAY * s) / MASS
+    return (
+        (1 / s**2 + SHARE / (s**2 + 2 * DAMPING * MODE * s + MODE**2)) * np.exp(-DELAY * s) / MASS
+    )
 
 
 def text():

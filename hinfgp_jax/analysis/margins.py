@@ -161,7 +161,7 @@ def drawn_loop(model: Model, controller: Any) -> ClosedLoop:
 def sampled_margins(
     model: Model, controller: Any, certified: dict[str, float], proof: Certificate | None
 ) -> Margins:
-    """`certified` has bounds by their names in `Margins`. `proof` is any certificate of the loop."""
+    """`certified` has bounds by their names in `Margins`. `proof` is a certificate of the loop."""
     if proof is None or model.doubts:  # a doubt hides what a certificate found of the mean loop
         proof = instability_bound(overruled(model, model.doubts), controller)
     if int(proof.status) in _MEAN_LOOP_FAILS:

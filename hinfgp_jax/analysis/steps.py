@@ -28,9 +28,8 @@ def step_matrix(omega: Frequencies, times: Times, dt: float) -> Float[np.ndarray
     sine_integral = special.sici(omega * t)[0]
     # Integrated by parts, a segment weighs its rise by the mean of the sine integral over it.
     middle, half_width = (omega[1:] + omega[:-1]) / 2 * t, np.diff(omega) / 2 * t
-    means = (
-        np.diff(omega * sine_integral) / np.diff(omega)
-        - np.sin(middle) * np.sinc(half_width / np.pi)
+    means = np.diff(omega * sine_integral) / np.diff(omega) - np.sin(middle) * np.sinc(
+        half_width / np.pi
     )
     last = sine_integral[:, -1:] if dt else np.pi / 2
     return 2 / np.pi * np.diff(means, prepend=0, append=last) * dirichlet

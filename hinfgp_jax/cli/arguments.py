@@ -89,7 +89,10 @@ def _identify(command: argparse.ArgumentParser) -> None:
 
 def _design(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "files", nargs="*", metavar="FILE", help="a measurement and its other parts, or saved models"
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="a measurement and its other parts, or saved models",
     )
     command.add_argument("--example", action="store_true", help="take a simulated motion stage")
     command.add_argument(
@@ -233,7 +236,10 @@ def _limits(command: argparse.ArgumentParser, title: str, bandwidth: str = "the 
         group.add_argument(*flags, type=_gain, metavar="M", help=meaning)
     group.add_argument("--disk-margin", type=_positive, metavar="A", help="the least, up to 2")
     group.add_argument(
-        "--bandwidth", type=_positive, metavar="HZ", help=f"{bandwidth}: up to it, |S| is below -3dB"
+        "--bandwidth",
+        type=_positive,
+        metavar="HZ",
+        help=f"{bandwidth}: up to it, |S| is below -3dB",
     )
 
 

@@ -10,15 +10,17 @@ import numpy as np
 
 from hinfgp_jax.cli.report import Report, paragraph
 from hinfgp_jax.identification.plants.known_factor import stabilised
+from hinfgp_jax.loops.models import Model
 from hinfgp_jax.loops.plant import AbstractPlant
 from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
-from hinfgp_jax.loops.models import Model
 
 _NAMES = "unstable_poles|input_before|at_rest|sample_rate|computing_delay"
 # Not within a file's name.
-_ARGUMENT = re.compile(rf"(?<![\w/.-])({_NAMES})(?![\w/-]|\.\w)|(?<=[Oo]mit )period\b|^band(?= [a-z])")
+_ARGUMENT = re.compile(
+    rf"(?<![\w/.-])({_NAMES})(?![\w/-]|\.\w)|(?<=[Oo]mit )period\b|^band(?= [a-z])"
+)
 
 
 def with_flags(text: str) -> str:

@@ -21,7 +21,10 @@ def run(args: Namespace) -> Report:
     saved = sources.read_models(args.models, args)
     if args.controller is not None:
         return _loop(saved, args)
-    stable = [replace(x, plant=files.chosen(same_gain(x.plant), x.name, None, args.overrule)) for x in saved]
+    stable = [
+        replace(x, plant=files.chosen(same_gain(x.plant), x.name, None, args.overrule))
+        for x in saved
+    ]
     return with_caveats(_gain(sources.sampled(stable, None, None), args), [x.plant for x in stable])
 
 

@@ -8,20 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from hinfgp_jax._core.optional import import_optional
+from hinfgp_jax._core.validation import checked_positive, checked_scalar
+from hinfgp_jax.analysis.responses import overruled, shape_of
 from hinfgp_jax.cli.flags import naming_flags
 from hinfgp_jax.io.atomic import checked_target, replacing
 from hinfgp_jax.io.reading import read
 from hinfgp_jax.io.saving import load
-from hinfgp_jax.loops.plant import Plant, UncertainPlant, as_plant
-from hinfgp_jax.loops.plant_matrix import PlantMatrix
+from hinfgp_jax.loops.models import Model, SingleModel
+from hinfgp_jax.loops.plant import UncertainPlant, as_plant
 from hinfgp_jax.process.caveats import Doubt
-from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.lti import LTI, System
 from hinfgp_jax.systems.statespace import StateSpace, as_state_space
-from hinfgp_jax.loops.models import Model, SingleModel
-from hinfgp_jax.analysis.responses import overruled, shape_of
-from hinfgp_jax._core.validation import checked_positive, checked_scalar
 from hinfgp_jax.systems.timebase import require_same_dt
 
 _PICTURES = (".png", ".pdf", ".svg")

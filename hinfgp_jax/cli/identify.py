@@ -1,22 +1,17 @@
 """`hinfgp identify`: from a measurement file to a model."""
 
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from hinfgp_jax import etfe
-from hinfgp_jax.cli import claims, files, sources
-from hinfgp_jax.reports.loop import Source
 from hinfgp_jax.analysis.responses import shape_of
-from hinfgp_jax.cli.arguments import READ_OPTIONS
+from hinfgp_jax.cli import claims, files, sources
 from hinfgp_jax.cli.caveats import with_flags
 from hinfgp_jax.cli.report import Report, table
-from hinfgp_jax.data import FrequencyData
-from hinfgp_jax.identification.identify import identify
 from hinfgp_jax.identification.result import Identification
 from hinfgp_jax.io.saving import save
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.reports.loop import Source
 
 
 def run(args: Namespace) -> Report:

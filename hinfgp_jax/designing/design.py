@@ -24,15 +24,12 @@ from hinfgp_jax.designing.scales import Scales
 from hinfgp_jax.designing.search import Attempt, Search
 from hinfgp_jax.designing.structures import structure_of
 from hinfgp_jax.export.digital import DigitalController, digital_controller
-from hinfgp_jax.identification.identify import identify
 from hinfgp_jax.identification.plants.closed_loop import ControllerTable
-from hinfgp_jax.identification.result import Identification
-from hinfgp_jax.loops.models import Model, Result, model_of
-from hinfgp_jax.loops.sampling.discretize import discretize
+from hinfgp_jax.loops.models import Model, Result
 from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.reports.claims import Claim, certified, claims_of
 from hinfgp_jax.reports.controller import structure_name
-from hinfgp_jax.reports.loop import LoopReport, Source
+from hinfgp_jax.reports.loop import LoopReport
 from hinfgp_jax.systems.types import Controller
 from hinfgp_jax.tuning.problem import Goal
 
@@ -133,7 +130,9 @@ def design(
     hints = integrators, unstable_poles, controller
     doubts = [overrule] if isinstance(overrule, str) else overrule
     sources = [
-        replace(x, plant=as_seen(responses.overruled(x.plant, doubts), sample_rate, computing_delay))
+        replace(
+            x, plant=as_seen(responses.overruled(x.plant, doubts), sample_rate, computing_delay)
+        )
         for x in sources_of(data_or_plant, band, hints, progress)
     ]
     require_alike(sources)

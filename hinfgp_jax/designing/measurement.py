@@ -10,9 +10,9 @@ import numpy as np
 from hinfgp_jax import etfe
 from hinfgp_jax._core.optional import is_instance
 from hinfgp_jax._core.validation import checked
+from hinfgp_jax.analysis.responses import shape_of
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.data.experiments import Data, as_experiments
-from hinfgp_jax.analysis.responses import shape_of
 from hinfgp_jax.identification.identify import identify
 from hinfgp_jax.identification.result import Identification
 from hinfgp_jax.loops.models import Model, model_of
@@ -27,7 +27,9 @@ _LEFT_OUT = "Data outside the chosen band were left out, so there only the prior
 def sources_of(given: Any, band: Any, hints: tuple[Any, ...], progress: bool) -> list[Source]:
     """`hints` are the further arguments of `identify`."""
     items = given if isinstance(given, list | tuple) else [given]
-    if all(isinstance(x, Data) or is_instance(x, "control", "FrequencyResponseData") for x in items):
+    if all(
+        isinstance(x, Data) or is_instance(x, "control", "FrequencyResponseData") for x in items
+    ):
         return [identified("the plant", given, band, hints, progress)]
     if band is not None or hints[0] is not None or hints[1] or hints[2] is not None:
         raise ValueError(

@@ -183,7 +183,10 @@ def _facts(found: Alternative) -> dict[str, object]:
 
 def _table(alternatives: Sequence[Alternative]) -> Table:
     def row(found: Alternative) -> list[str]:
-        cells = [wording.number(round(x, 1) if key == "overshoot" else x) for key, x in found.figures.items()]
+        cells = [
+            wording.number(round(x, 1) if key == "overshoot" else x)
+            for key, x in found.figures.items()
+        ]
         cells = cells or ["none found", *[""] * (len(_COLUMNS) - 1)]
         return [found.name + " (chosen)" * (found.chosen and found.feasible), *cells]
 

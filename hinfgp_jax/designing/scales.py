@@ -79,7 +79,7 @@ def _trend(omega: Frequencies, values: np.ndarray) -> np.ndarray:
 
 
 def _lag(omega: Frequencies, response: np.ndarray, unstable_poles: int) -> np.ndarray:
-    """In radians, whatever the plant's sign: the slope at the lowest octave says where it starts."""
+    """In radians, whatever the plant's sign: the slope at the lowest octave gives its start."""
     octave = np.interp(2 * omega[0], omega, abs(response))
     expected = np.pi / 2 * np.log2(abs(response[0]) / octave) + np.pi * unstable_poles
     lag = -np.unwrap(np.angle(response))

@@ -117,7 +117,7 @@ class Search:
         return [f"diagonal-{kinds[0]}"] * (outputs == inputs > 1) + kinds
 
     def _promising_filters(self, attempt: Attempt) -> list[Any]:
-        """A notch at the resonance that limits the loop, and a low-pass if anything up there does."""
+        """A notch at the resonance that limits the loop, and a low-pass if much up there does."""
         parts, humps = responses.parts_of(attempt.controller), self._humps(attempt)
         notches = [float(x.frequency) for x in parts if isinstance(x, controllers.Notch)]
         new = [x for x in humps if all(abs(math.log(x / y)) > _SAME_MODE for y in notches)]

@@ -24,7 +24,7 @@ _ROLL_OFF = 3.0  # times the fastest crossover: where a low-pass starts its sear
 
 
 def structure_of(names: Sequence[str], model: Model) -> controllers.AbstractController:
-    """Of a matrix's blocks, the first that is no filter has its shape, and later ones are square."""
+    """Of a matrix's blocks, the first that is no filter has its shape, and the rest are square."""
     outputs, inputs = responses.shape_of(model)
     shaped = [index for index, name in enumerate(names) if name not in _FILTERS]
     if outputs != inputs and not shaped:

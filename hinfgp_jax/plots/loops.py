@@ -108,7 +108,10 @@ def step(loop: ClosedLoop, name: str, ax: "Axes") -> None:
 def _within(loop: ClosedLoop, band: Band) -> np.ndarray:
     """The band, widened to hold the crossover, and without decades in which nothing happens."""
     middle = 1 / loop.time_scale
-    low, high = np.clip(band[0], middle / 100, middle / 5), np.clip(band[1], 10 * middle, 1e3 * middle)
+    low, high = (
+        np.clip(band[0], middle / 100, middle / 5),
+        np.clip(band[1], 10 * middle, 1e3 * middle),
+    )
     return (loop.omega >= low) & (loop.omega <= high)
 
 

@@ -151,7 +151,9 @@ class LoopReport:
 
     def headline(self) -> str:
         limits = [x.goal for x in self.claims if claiming.name_and_level(x.goal)[1] is not None]
-        claim = "the loop is stable" + f" on all {len(self.sources)} plants" * (len(self.sources) > 1)
+        claim = "the loop is stable" + f" on all {len(self.sources)} plants" * (
+            len(self.sources) > 1
+        )
         claim += f", with {wording.listed([claiming.goal_text(x) for x in limits])}" * bool(limits)
         if not self.is_certified:
             return f"NOT CERTIFIED at risk {self.risk:g}: that {claim}."
@@ -165,7 +167,10 @@ class LoopReport:
         if len(plants) > 1:
             total += f" The plant that binds is {names[self.binding]}."
         table = claiming.claims_table(self.claims, plants, names)
-        return Section("Verdict", [f"{self.headline()} {total}", table, *map(self.in_own_terms, reasons), self.sign_note])
+        return Section(
+            "Verdict",
+            [f"{self.headline()} {total}", table, *map(self.in_own_terms, reasons), self.sign_note],
+        )
 
     def warning_blocks(self) -> list[str]:
         blocks = [f"warning: {self.in_own_terms(warning)}" for warning in self.warnings]
@@ -246,7 +251,8 @@ def model_section(source: Source) -> Section:
         "integrators": facts["integrators"],
         "unstable poles": len(facts["unstable_poles_hz"]),
         "delay": f"{np.max(facts['delay']):.3g} s" * bool(np.max(facts["delay"])),
-        "resonances (damping)": ", ".join(modes[:_MOST_MODES]) + ", ..." * (len(modes) > _MOST_MODES),
+        "resonances (damping)": ", ".join(modes[:_MOST_MODES])
+        + ", ..." * (len(modes) > _MOST_MODES),
         "outliers": len(facts["outliers"]),
         "fit": f"{facts['coverage']:.1%} of left-out points lie in their 95% region",
     }

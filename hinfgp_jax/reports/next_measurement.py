@@ -33,7 +33,9 @@ def next_measurement(report: LoopReport) -> Section:
         where = claims.critical_text(facts, plant) if worst.certificate.ok else "the crossover"
         return Section(_TITLE, [f"The risk{scope} is greatest at {where}: measure around there."])
     low, high = known_band(plant)
-    omega = np.geomspace(low / _BEYOND_BAND, min(_BEYOND_BAND * high, nyquist(plant.dt)), _CANDIDATES)
+    omega = np.geomspace(
+        low / _BEYOND_BAND, min(_BEYOND_BAND * high, nyquist(plant.dt)), _CANDIDATES
+    )
     variance = _ERROR**2 * (abs(plant.response(omega)) ** 2 + plant.variance(omega))  # type: ignore[union-attr]
     options = {"limits": [x.goal for x in report.claims], "count": _CHOSEN, "candidates": omega}
     chosen = next_frequencies(plant, report.controller, variance, **options)  # type: ignore[arg-type]
