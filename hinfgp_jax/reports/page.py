@@ -15,7 +15,7 @@ from hinfgp_jax.reports.next_measurement import next_measurement
 from hinfgp_jax.reports.sections import Section
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_WIDE_INCHES = 6.0
+_WIDE_INCHES, _MOST_WRAPPED_COLUMNS = 6.0, 4
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2126; background: #fff;
   max-width: 68rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere }
@@ -31,6 +31,7 @@ p { margin: .5rem 0; max-width: 52rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.25rem .25rem 0;
   border-bottom: 1px solid #0002 }
+.numbers td { white-space: nowrap }
 tbody th { font-weight: 400; color: #4a535c }
 .figures { display: grid; gap: 1.25rem; margin-top: 1rem;
   grid-template-columns: repeat(auto-fill, minmax(min(100%, 24rem), 1fr)) }
@@ -104,7 +105,8 @@ def _block(block: str | Table) -> str:
     header = "".join(f'<th scope="col">{_text(x)}</th>' for x in block.header)
     rows = "\n".join(_row(*row) for row in block.rows)
     head = header and f"<thead><tr>{header}</tr></thead>"
-    return f'<div class="table"><table>{head}<tbody>\n{rows}\n</tbody></table></div>'
+    style = "table numbers" if len(block.header) > _MOST_WRAPPED_COLUMNS else "table"
+    return f'<div class="{style}"><table>{head}<tbody>\n{rows}\n</tbody></table></div>'
 
 
 def _row(name: str, *values: str) -> str:

@@ -90,6 +90,7 @@ def draw_response(source: Source, figure: Any) -> None:
         bode(source.identification, source.data, axes=axes)
     else:
         bode(source.identification.plant, _estimates(source), axes=axes)
+    axes.flat[0].legend(fontsize="x-small", loc="upper right")  # clear of the note on warnings
 
 
 def draw_record(source: Source, record: TimeData, figure: Any) -> None:

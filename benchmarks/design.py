@@ -1,0 +1,145 @@
+"""`design` from noisy sweeps, beside SIMC, AMIGO and `mixsyn`, all judged on the true plant.
+
+    python benchmarks/design.py [--plants 42] [--first-seed 1000] [--results design.jsonl]
+
+Each plant's results are appended to the file, and a second run takes up where the first stopped.
+"""
+
+import argparse
+import json
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+import design_peers
+import design_plants
+import numpy as np
+
+import hinfgp_jax as hgp
+
+RULES = {"SIMC": design_peers.simc, "AMIGO": design_peers.amigo}
+PEAKS = "peak_s", "peak_t", "noise_gain"
+ORDER_FOR_MIXSYN = 8
+HORIZON, SAMPLES, DAMPING = 400, 2**17, 10.0  # the first in units of 1 / crossover
+
+
+def judged(truth, num, den, crossover):
+    """By NumPy alone. Without an integrator in the controller, the error counts to the horizon."""
+    omega = crossover * np.geomspace(1e-4, 1e4, 200_000)
+    k = np.polyval(num, 1j * omega) / np.polyval(den, 1j * omega)
+    loop = k * truth.response(omega)
+    peaks = [float(abs(x / (1 + loop)).max()) for x in (1, loop, k)]
+    # The inverse Laplace transform, along a line to the right of the axis.
+    step = 2 * HORIZON / crossover / SAMPLES
+    s = DAMPING / (SAMPLES * step) + 2j * np.pi * np.fft.rfftfreq(SAMPLES, step)
+    g = truth.response(s / 1j)
+    load = g / (1 + g * np.polyval(num, s) / np.polyval(den, s)) / s
+    y = (np.fft.irfft(load) * np.exp(DAMPING * np.arange(SAMPLES) / SAMPLES))[: SAMPLES // 2]
+    tail = 0 if den[-1] else abs(den[-2] / num[-1] - y.sum())
+    return dict(zip(PEAKS, peaks, strict=True)) | {
+        "stable": bool(truth.judge(SimpleNamespace(num=num, den=den)) < np.inf),
+        "iae": float(abs(y).sum() + tail),
+        "order": len(den) - 1,
+    }
+
+
+def designed(case, model, crossover=None, **limits):
+    result = hgp.design(model, trade_off=False, **limits)
+    if not result.feasible:
+        return None
+    facts, lti = result.summary(), result.controller.to_lti()
+    crossover = crossover or result.margins.crossover.nominal
+    figures = judged(case.truth, np.asarray(lti.num), np.asarray(lti.den), crossover)
+    levels = {x["name"]: x["level"] for x in facts["limits"]}
+    return figures | {
+        "crossover": crossover,
+        "levels": levels,
+        "excess": max(figures[x] / levels[x] for x in PEAKS) if figures["stable"] else np.inf,
+        "structure": next(x.name for x in result.alternatives if x.chosen),
+    }
+
+
+def run(seed):
+    case = design_plants.case(seed)
+    model = hgp.identify(case.data)
+    row = {"seed": seed, "family": case.family, "design": (own := designed(case, model))}
+    if own is None:
+        return row
+    crossover, sweep = own["crossover"], (np.asarray(case.data.omega), np.asarray(case.data.response))
+    for name, rule in RULES.items() if case.family in design_plants.RULES_APPLY else ():
+        row[name] = peer = judged(case.truth, *rule(*sweep, case.family == "integrating"), crossover)
+        if peer["stable"]:
+            limits = {"peak": peer["peak_s"], "noise_gain": peer["noise_gain"]}
+            row[f"design held to {name}"] = designed(case, model, crossover, **limits)
+    fitted = hgp.export.state_space(model, ORDER_FOR_MIXSYN)
+    matrices = fitted.A, fitted.B, fitted.C, fitted.D
+    found = design_peers.mixsyn(matrices, crossover, 2.0, own["levels"]["noise_gain"])
+    return row | {"mixsyn": found and judged(case.truth, *found, crossover)}
+
+
+def print_tables(rows):
+    def line(*cells):
+        print("| " + " | ".join(map(str, cells)) + " |")
+
+    def figures(name, rows):
+        """Found and stable; then medians of the error over the default design's, and the rest."""
+        pairs = [(x[name], x["design"]) for x in rows if x.get(name) and x[name]["stable"]]
+        if not pairs:
+            return ["0"]
+        ratios = ([x[key] / own[key] for x, own in pairs] for key in ("iae", "noise_gain"))
+        error, noise = (f"{np.median(x):.2f}" for x in ratios)
+        peaks = ([x[key] for x, _ in pairs] for key in PEAKS[:2])
+        order = f"{np.median([x['order'] for x, _ in pairs]):g}"
+        count = f"{len(pairs)} of {sum(name in x for x in rows)}"
+        return [count, error, *(f"{np.median(x):.2f}, {max(x):.2f}" for x in peaks), noise, order]
+
+    line("method", "stable", "IAE", "peak S", "peak T", "noise gain", "order")
+    held = [f"design held to {name}" for name in RULES]
+    for name in ["design", "SIMC", held[0], "AMIGO", held[1], "mixsyn"]:
+        line(name, *figures(name, rows))
+
+    line("family", "structures", "IAE of SIMC", "of AMIGO", "of mixsyn")
+    for family in dict.fromkeys(x["family"] for x in rows):
+        own = [x for x in rows if x["family"] == family]
+        names = [x["design"]["structure"] if x["design"] else "none" for x in own]
+        counts = ", ".join(f"{names.count(x)} {x}" for x in dict.fromkeys(names))
+        ratios = [
+            [x[a]["iae"] / x[b]["iae"] for x in own if x.get(a) and x[a]["stable"] and x.get(b)]
+            for a, b in [*zip(RULES, held, strict=True), ("mixsyn", "design")]
+        ]
+        line(family, counts, *(f"{np.median(x):.2f}" if x else "" for x in ratios))
+
+    excess = [x[name]["excess"] for x in rows for name in ["design", *held] if x.get(name)]
+    print(f"{sum(x > 1 for x in excess)} of {len(excess)} designs pass a limit", end="; ")
+    print(f"the largest peak is {max(excess):.4f} times its limit")
+    applying = [x for x in rows if x["family"] in design_plants.RULES_APPLY]
+    wins = [
+        [bool(x.get(b)) and x[b]["iae"] < x[a]["iae"] for a, b in zip(RULES, held, strict=True)]
+        for x in applying
+    ]
+    print(f"a lower error than both rules on {sum(map(all, wins))} of {len(applying)} plants")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--plants", type=int, default=42)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--results", type=Path, default=Path("design.jsonl"))
+    arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.plants)
+    arguments.results.touch()
+    done = {x["seed"]: x for x in map(json.loads, arguments.results.read_text().splitlines())}
+    for seed in (x for x in seeds if x not in done):
+        done[seed] = row = run(seed)
+        with arguments.results.open("a") as file:
+            print(json.dumps(row), file=file)
+        errors = (f"{key} {x['iae']:.4g}" for key, x in row.items() if isinstance(x, dict))
+        print(f"{seed} ({row['family']}): IAE {', '.join(errors)}", flush=True)
+    print_tables([done[seed] for seed in seeds])
+
+
+if __name__ == "__main__":
+    main()

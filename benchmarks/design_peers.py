@@ -1,0 +1,106 @@
+"""Controllers by other methods, as `(num, den)` in `s`. Nothing here uses hinfgp_jax."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+from scipy import optimize
+
+FILTER = 10  # the derivative's time over that of its filter
+SECONDS_FOR_MIXSYN = 60
+
+
+def low_order_model(omega, response, lags, integrates):
+    """The gain, the delay and the lags from the longest, by least squares in the logarithm.
+
+    The fit ends where the phase passes -200 degrees, since a rule has no use for more.
+    """
+    phase = np.unwrap(np.angle(response))
+    kept = slice(np.argmax(np.append(phase, -np.inf) < -np.radians(200)))
+    s, measured = 1j * omega[kept], (np.log(abs(response)) + 1j * phase)[kept]
+
+    def errors(logs):
+        gain, delay, *times = np.exp(logs)
+        model = np.log(gain) - delay * s - sum(np.log(x * s + 1) for x in times)
+        error = model - integrates * np.log(s) - measured
+        return np.append(error.real, error.imag)
+
+    gain, fastest = abs(response[0] * s[0] ** integrates), 1 / omega[kept][-1]
+    starts = [np.log([gain, fastest, *(fastest * x * 0.3 ** np.arange(lags))]) for x in (1, 10)]
+    best = min((optimize.least_squares(errors, x) for x in starts), key=lambda x: x.cost)
+    gain, delay, *times = np.exp(best.x)
+    return gain, delay, *sorted(times, reverse=True)
+
+
+def simc(omega, response, integrates):
+    """Skogestad's series PID on two lags and a delay, with the closed-loop time at that delay."""
+    gain, delay, *times = low_order_model(omega, response, 2 - integrates, integrates)
+    slope, longest = (gain, np.inf) if integrates else (gain / times[0], times[0])
+    k, ti, td = 1 / (2 * slope * delay), min(longest, 8 * delay), times[-1]
+    if td < delay / FILTER:  # there is no second lag to speak of
+        return k * np.array([ti, 1]), np.array([ti, 0])
+    return k * np.convolve([ti, 1], [td, 1]), np.convolve([ti, 0], [td / FILTER, 1])
+
+
+def amigo(omega, response, integrates):
+    """Åström and Hägglund's PID on one lag and a delay."""
+    gain, delay, *times = low_order_model(omega, response, 1 - integrates, integrates)
+    if integrates:
+        k, ti, td = 0.45 / (gain * delay), 8 * delay, delay / 2
+    else:
+        (lag,) = times
+        k, td = (0.2 + 0.45 * lag / delay) / gain, 0.5 * delay * lag / (0.3 * delay + lag)
+        ti = delay * (0.4 * delay + 0.8 * lag) / (delay + 0.1 * lag)
+    tf = td / FILTER
+    return k * np.array([ti * (td + tf), ti + tf, 1]), np.convolve([ti, 0], [tf, 1])
+
+
+def mixsyn(*arguments):
+    """In a process of its own, since SLICOT's search may never end. `None` if it finds none."""
+    command, given = [sys.executable, __file__], pickle.dumps(arguments)
+    try:
+        done = subprocess.run(command, input=given, capture_output=True, timeout=SECONDS_FOR_MIXSYN)
+    except subprocess.TimeoutExpired:
+        return None
+    if done.returncode:
+        raise RuntimeError(done.stderr.decode())
+    return pickle.loads(done.stdout)
+
+
+def _widest_mixsyn(matrices, unit, peak, noise_gain):
+    """The widest bandwidth in the weight on S at which S, T and KS are within their limits."""
+    import control
+    from slycot.exceptions import SlycotError
+
+    a, b, c, d = matrices
+    size = abs(control.ss(a, b, c, d)(1j * unit))
+    # The synthesis takes no pole on the axis, and wants numbers near 1.
+    plant = control.ss(a / unit - 1e-3 * np.eye(len(a)), b / unit, c / size, d / size)
+    balanced = control.canonical.similarity_transform(plant, np.diag(_state_scales(plant)))
+    omega, best, (low, high) = np.geomspace(1e-3, 1e3, 3000), None, (1e-2, 1e1)
+    for _ in range(9):
+        middle = np.sqrt(low * high)
+        weight = control.tf([1 / peak, middle], [1, 1e-4 * middle])
+        others = (control.ss([], [], [], 1 / x) for x in (noise_gain * size, peak))
+        try:
+            controller = control.mixsyn(balanced, weight, *others)[0]
+            k, g = controller(1j * omega), plant(1j * omega)
+            peaks = [abs(x / (1 + k * g)).max() for x in (1, k * g, k / size)]
+            holds = np.all(peaks <= np.array([peak, peak, noise_gain]))
+        except (SlycotError, np.linalg.LinAlgError):
+            holds = False
+        best, low, high = (controller, middle, high) if holds else (best, low, middle)
+    if best is None:
+        return None
+    zeros, poles = unit * best.zeros(), unit * best.poles()
+    shape = np.prod(1j * unit - zeros) / np.prod(1j * unit - poles)
+    return (best(1j) / size / shape).real * np.poly(zeros).real, np.poly(poles).real
+
+
+def _state_scales(plant):
+    return np.sqrt((abs(plant.C[0]) + 1e-12) / (abs(plant.B[:, 0]) + 1e-12)).clip(1e-6, 1e6)
+
+
+if __name__ == "__main__":
+    pickle.dump(_widest_mixsyn(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
