@@ -68,9 +68,14 @@ def run(seed):
     row = {"seed": seed, "family": case.family, "design": (own := designed(case, model))}
     if own is None:
         return row
-    crossover, sweep = own["crossover"], (np.asarray(case.data.omega), np.asarray(case.data.response))
+    crossover, sweep = (
+        own["crossover"],
+        (np.asarray(case.data.omega), np.asarray(case.data.response)),
+    )
     for name, rule in RULES.items() if case.family in design_plants.RULES_APPLY else ():
-        row[name] = peer = judged(case.truth, *rule(*sweep, case.family == "integrating"), crossover)
+        row[name] = peer = judged(
+            case.truth, *rule(*sweep, case.family == "integrating"), crossover
+        )
         if peer["stable"]:
             limits = {"peak": peer["peak_s"], "noise_gain": peer["noise_gain"]}
             row[f"design held to {name}"] = designed(case, model, crossover, **limits)

@@ -17,7 +17,11 @@ class Case(NamedTuple):
 
 def lag(rng):
     """One lag that is 5 to 50 times the rest."""
-    return [1], lags(spread(rng, 5, 50), spread(rng, 0.2, 1), spread(rng, 0.05, 0.3)), rng.uniform(0.1, 0.8)
+    return (
+        [1],
+        lags(spread(rng, 5, 50), spread(rng, 0.2, 1), spread(rng, 0.05, 0.3)),
+        rng.uniform(0.1, 0.8),
+    )
 
 
 def delay(rng):

@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+from html.parser import HTMLParser
 from pathlib import Path
 
 import control
@@ -12,7 +13,10 @@ import scipy.stats
 
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels
+from hinfgp_jax._core import wording
 from hinfgp_jax.cli import demo, main, report
+from hinfgp_jax.process.caveats import Caveats
+from hinfgp_jax.process.interface import replaced
 
 DT = 0.01
 MISTAKE, NOT_CERTIFIED = 2, 3
@@ -87,7 +91,6 @@ def test_a_record_of_two_outputs_is_identified_and_drawn(hinfgp):
     facts = hinfgp("identify", "record.npz", "--dt", DT, "--out", "m", "--plot", "b.svg", "--json")
     assert facts["certified"] is None and "<svg" in Path("b.svg").read_text()
     np.testing.assert_allclose(hgp.load("m").response(0.0)[:, 0], [1, 3], rtol=0.03)
-    assert "--channel" in hinfgp("certify", "m", status=MISTAKE)
 
 
 def test_gains_outside_the_measured_band_come_with_those_inside(hinfgp, model):
@@ -143,6 +146,84 @@ def test_a_tuned_controller_passes_certify_and_python_control(hinfgp, model):
     assert not Path("no.json").exists()
 
 
+def test_certify_gives_margins_and_names_the_plant_that_binds(hinfgp, model):
+    hgp.save("heavy.hgp", hgp.load(model) * 1.5)
+    Path("k.json").write_text(json.dumps({"num": [3], "den": [1], "dt": DT}))
+    arguments = ["certify", model, "heavy.hgp", "--controller", "k.json", "--peak-t"]
+    facts = hinfgp(*arguments, 1.5, "--json", status=NOT_CERTIFIED)
+    # At the Nyquist frequency |T| = k / (9 - k), which passes 1.5 where k = 5.4.
+    risks = scipy.stats.norm.sf((5.4 / np.array([3, 4.5]) - 1) / 0.1)
+    assert [x["probability"] for x in facts["plants"]] == pytest.approx(risks, rel=0.01, abs=1e-12)
+    assert facts["binding_plant"] == "heavy.hgp"
+    assert facts["margins"]["gain_margin_up"]["nominal"] == pytest.approx(2)
+    text = " ".join(hinfgp(*arguments, 2).split())
+    assert "plant that binds is heavy.hgp" in text and text.count("phase margin (degrees)") == 2
+
+
+def test_a_measured_loop_gain_gets_its_margins(hinfgp):
+    hz, loop = np.geomspace(0.002, 3, 60), control.tf([0.6], [1, 2, 1, 0])
+    noise = np.random.default_rng(0).normal(0, 0.005, (60, 2)) @ [1, 1j]
+    injected = -loop(2j * np.pi * hz) * (1 + noise)
+    rows, header = np.column_stack([hz, injected.real, injected.imag]), "Frequency (Hz),Real,Imag"
+    np.savetxt("loop.csv", rows, delimiter=",", header=header, comments="")
+    assert "add --inverted" in " ".join(hinfgp("margins", "loop.csv", status=NOT_CERTIFIED).split())
+    found = hinfgp("margins", "loop.csv", "--inverted", "--json")["margins"]
+    gain, phase, _, crossover = control.margin(loop)
+    truth = {"gain_margin_up": gain, "phase_margin": phase, "crossover_hz": crossover / (2 * np.pi)}
+    assert {name: found[name]["nominal"] for name in truth} == pytest.approx(truth, rel=0.01)
+    assert found["phase_margin"]["certified"] < phase
+
+
+def test_a_critical_frequency_at_infinity_is_put_in_words(hinfgp):
+    level = hgp.GP.from_weights(kernels.Cozine(1e-12, 0.0), [1, 0], [[0.1], [0]], 0, band=[1, 9])
+    hgp.save("lead.hgp", level * hgp.LTI([2, 1], [1, 1], 0))
+    for text in (hinfgp("certify", "lead.hgp"), hinfgp("certify", "lead.hgp", "--gain", 3)):
+        assert "high frequencies, outside the measured band" in text and "infinite" not in text
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(Path(path).read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_stands_alone_and_keeps_a_users_names_as_text(hinfgp, model):
+    name, warning = '<img src=x onerror="alert(1)">$\\x{$&amp;.hgp', "<script>alert(2)</script>"
+    hgp.save(name, replaced(hgp.load(model), caveats=Caveats((), (warning,))))
+    Path("k.json").write_text(json.dumps({"num": [3], "den": [1], "dt": DT}))
+    hinfgp("certify", name, "--controller", "k.json", "--report", "r.html", "--plot", "r.png")
+    page = Page("r.html")
+    assert name in page.text and warning in page.text and "Where to measure next" in page.text
+    sources = [
+        value for _, own in page.tags for key, value in own.items() if key in ("src", "href")
+    ]
+    assert len(sources) == 7 and all(x.startswith("data:image/png;base64,") for x in sources)
+    assert "script" not in dict(page.tags) and Path("r.png").stat().st_size > 10_000
+
+
+@pytest.mark.long
+def test_a_matrix_is_certified_whole_from_either_kind_of_file(hinfgp, model):
+    gp = hgp.load(model)
+    hgp.save("matrix", hgp.GPMatrix([[gp, gp * 0.3], [gp * -0.3, gp]]))
+    gains = np.array([[2.0, -0.6], [0.6, 2.0]])
+    entries = [[{"num": [x], "den": [1], "dt": DT} for x in row] for row in gains]
+    Path("rows.json").write_text(json.dumps(entries))
+    Path("k.json").write_text(
+        json.dumps({"A": [], "B": [], "C": [], "D": gains.tolist(), "dt": DT})
+    )
+    for path in ("rows.json", "k.json"):
+        facts = hinfgp("certify", "matrix", "--controller", path, "--peak", 2, "--json")
+        # The mean loop is 2.18 LAG in each channel.
+        assert facts["margins"]["peak_s"]["nominal"] == pytest.approx(9 / (9 - 2.18), rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -171,6 +252,15 @@ def test_a_tuned_controller_passes_certify_and_python_control(hinfgp, model):
         ("certify model.hgp --controller k.json", "mixed time bases"),
         ("tune model.hgp --structure pid,lqr", "--structure: must be from"),
         ("tune model.hgp --out model.hgp", "is also an input"),
+        ("tune model.hgp --bandwidth 0", "--bandwidth: must be a positive"),
+        ("certify model.hgp --report r.html", "--report needs --controller"),
+        ("design", "give a FILE, or else --example"),
+        ("design model.hgp --report model.hgp", "is also an input"),
+        ("design model.hgp --sos a --c a", "is also given to --sos"),
+        ("design model.hgp --band 1 2", "--band is for a measurement"),
+        ("design model.hgp --output-limits 0 1", "needs --c"),
+        ("design model.hgp --sample-rate 30", "whole multiple"),
+        ("design --example --band 1 2", "--band keeps 0 of"),
         ("demo --plot nowhere/b.png", "--plot: cannot write"),
     ],
 )
@@ -190,6 +280,7 @@ def test_a_files_name_is_not_mistaken_for_an_option(hinfgp, sweep):
 def test_printed_numbers_never_claim_too_much():
     assert report.gain_bound_text(1.00001) == "1.001 (0.01 dB)"
     assert report.gain_bound_text(0.099999) == "0.1 (-20.00 dB)"
+    assert wording.lower(1.9999, 3) == "1.99"
     assert report.upper(1.231e-9, 3) == "1.24e-09"
     assert report.confidence_text(1e-9) == "99.9999999%"
     assert (

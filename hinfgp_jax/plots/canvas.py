@@ -56,7 +56,9 @@ def frequency_axis(ax: "Axes") -> None:
     ax.margins(x=0.01)
     low, high = ax.get_xlim()
     if 5 < high / low < 1000:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1, 3)))
+        ax.xaxis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1, 3))
+        )
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
