@@ -15,6 +15,7 @@ SETTLED = 0.02
 """The share of its final value that a settled response stays within."""
 _NO_MARGIN = 1e6  # a gain margin beyond this only reflects where the grid ends
 _REAL = 1e-2  # the sine of the phase at which an end of the grid lies on the real axis
+_RIPPLE = 3e-4  # of a response's peak: what the grid leaves at late times, where it would add up
 _NO_RESPONSE = 1e-3  # a final value below this cannot measure an overshoot
 
 
@@ -101,6 +102,7 @@ def _load_error(loop: ClosedLoop) -> Values:
     lowest, outputs = loop.GS[:, 0], loop.step(loop.GS)
     integral = lowest.imag / loop.omega[0]
     opposed = np.maximum(-np.sign(integral)[..., None] * outputs, 0)
+    opposed *= opposed > _RIPPLE * abs(outputs).max(axis=-1, keepdims=True)
     total = abs(integral) + 2 * np.trapezoid(opposed, loop.times)
     largest = abs(outputs).max(axis=(1, 2, 3))
     is_rejected = abs(lowest.real).max(axis=(1, 2)) < _NO_RESPONSE * largest
