@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -30,8 +30,8 @@ class ClosedLoop:
     dt: float
 
     @classmethod
-    def around(cls, model: Model, controller: Any, draws: int = 0) -> Self:
-        def on(omega: Frequencies, draws: int) -> Self:
+    def around(cls, model: Model, controller: Any, draws: int = 0) -> "ClosedLoop":
+        def on(omega: Frequencies, draws: int) -> "ClosedLoop":
             plant, poles = responses.plant_responses(model, omega, draws)
             own = responses.controller_response(controller, model, omega)
             return cls(omega, plant, own, poles, model.dt)

@@ -52,7 +52,8 @@ def _least(count: int, draws: np.ndarray, values: np.ndarray, default: float = n
 
 def _first_passage(axis: np.ndarray, level: np.ndarray) -> Values:
     """Where `level` first rises through 0, if it starts below."""
-    first = _least(len(level), *_crossings(level, axis), np.nan)
+    draws, where = _crossings(level, axis)
+    first = _least(len(level), draws, where, np.nan)
     return np.where(level[:, 0] <= 0, first, np.nan)
 
 
@@ -89,7 +90,8 @@ def _after_step(loop: ClosedLoop) -> dict[str, Values]:
     outputs = np.diagonal(loop.step(loop.T), 0, 1, 2).mT
     error = outputs / np.where(abs(final) > _NO_RESPONSE, final, np.nan) - 1
     outside = np.fmax.reduce(abs(error), axis=1) - SETTLED
-    last = -_least(len(error), *_crossings(outside, -loop.times), 0.0)
+    draws, times = _crossings(outside, loop.times)
+    last = -_least(len(error), draws, -times, -0.0)
     settled = np.ceil(last / loop.dt) * loop.dt if loop.dt else last
     return {
         "overshoot": 100 * np.maximum(np.fmax.reduce(error, axis=(1, 2)), 0),

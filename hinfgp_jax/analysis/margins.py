@@ -171,8 +171,8 @@ def sampled_margins(
     bounds = {name: x for name, x in _with_implied(certified).items() if 0 < x < math.inf}
     for name, values in figures_of(loop).items():
         drawn = values[1:][loop.is_stable[1:] & ~np.isnan(values[1:])]
-        ends = central_range(drawn) if len(drawn) else [math.nan] * 2
-        estimates[name] = Estimate(float(values[0]), *map(float, ends), bounds.get(name))
+        low, high = central_range(drawn).tolist() if len(drawn) else [math.nan] * 2
+        estimates[name] = Estimate(float(values[0]), low, high, bounds.get(name))
     unstable = int(np.sum(~loop.is_stable))
     return Margins(**estimates, draws=len(loop.plant) - 1, unstable_draws=unstable)
 

@@ -70,7 +70,7 @@ def plant_responses(
     """The mean and then the draws, with a factor whose zeros are the poles that differ in them."""
     key = jax.random.key(0)
     if not isinstance(model, SingleModel):
-        drawn = np.asarray(model.sample(key, omega, draws)) if draws else []
+        drawn: Any = np.asarray(model.sample(key, omega, draws)) if draws else []
         return np.array([model.response(omega), *drawn]), np.ones((1 + draws, 1), complex)
     plant, omega = mean_plant(model), omega * (model.dt or 1)
     gp = plant.plant.gp
@@ -91,8 +91,8 @@ def controller_response(controller: Any, model: Model, omega: Frequencies) -> Ma
     """Part by part, since a product of polynomials in `z` loses digits at low frequencies."""
     (outputs, inputs), points = shape_of(model), from_s(1j * omega, model.dt)
     if outputs * inputs > 1:
-        system = on_every_channel(as_state_space(controller, model.dt, "controller"), outputs)
-        return np.asarray(system(points))
+        whole = on_every_channel(as_state_space(controller, model.dt, "controller"), outputs)
+        return np.asarray(whole(points))
     response = np.ones(len(omega), complex)
     for part in parts_of(with_dt(controller, model.dt)):
         if isinstance(system := as_system(part, model.dt, "controller"), LTI):

@@ -64,7 +64,8 @@ def chosen(
         )
     if not isinstance(model, SingleModel) and (channel or outputs * inputs == 1):
         model = model[row - 1, column - 1]
-    return overruled(as_plant(model) if isinstance(model, UncertainPlant) else model, overrule)
+    plant: Any = as_plant(model) if isinstance(model, UncertainPlant) else model
+    return overruled(plant, overrule)
 
 
 def read_controller_file(path: str) -> Any:
@@ -120,7 +121,7 @@ def _system(fields: Any, dt: float) -> System:
     if {"num", "den", "dt"} <= keys:
         system = LTI(fields["num"], fields["den"], fields["dt"])
     elif {*"ABCD", "dt"} <= keys:
-        system = StateSpace(*(fields[x] for x in "ABCD"), dt=fields["dt"])
+        system = StateSpace(*(fields[x] for x in (*"ABCD", "dt")))
     else:
         raise ValueError(
             'it must be like {"num": [1, 2], "den": [1, 0], "dt": 0}, or have A, B, C, D and dt'

@@ -128,7 +128,7 @@ def design(
         sample_rate = float(checked_positive("sample_rate", sample_rate))
 
     hints = integrators, unstable_poles, controller
-    doubts = [overrule] if isinstance(overrule, str) else overrule
+    doubts: Any = [overrule] if isinstance(overrule, str) else overrule
     sources = [
         replace(
             x, plant=as_seen(responses.overruled(x.plant, doubts), sample_rate, computing_delay)
@@ -139,12 +139,11 @@ def design(
     models, notes = [x.plant for x in sources], []
     is_digital = _is_digital(models, sample_rate, precision)
     scales = [Scales.of(x) for x in models]
-    noise_scale = _rounded(min(x.noise_gain for x in scales))
     given = structure if names is None else structure_of(names, models[0])
 
     def limits_of(name: str, relaxed: float = 1.0, is_own: bool = True) -> list[Any]:
         level, factor = PRESETS[name]
-        noise = factor * relaxed * noise_scale if noise_gain is None else noise_gain
+        noise = noise_gain or _usual_noise_gain(scales, factor * relaxed)
         if not is_own:
             return limits_with(peak=level, peak_t=level, noise_gain=noise)
         on_s, on_t = (level if x is None else x for x in (peak, peak_t))
@@ -201,7 +200,8 @@ def _is_digital(models: Sequence[Model], sample_rate: float | None, precision: s
     return sample_rate is not None or precision != "float64"
 
 
-def _rounded(value: float) -> float:
+def _usual_noise_gain(scales: Sequence[Scales], factor: float) -> float:
+    value = max(factor * min(x.noise_gain for x in scales), *(x.least_noise_gain for x in scales))
     if not 0 < value < math.inf:
         raise ValueError("the plant has no gain in some direction, so no controller can steer it")
     return float(wording.number(value, 2))

@@ -64,6 +64,11 @@ class Scales(NamedTuple):
         return float(min(at_reach, _NOISE_AT_REST / self.gain[0]) if is_lag else at_reach)
 
     @property
+    def least_noise_gain(self) -> float:
+        """Where the loop follows its reference, `KS` is the plant's inverse. This leaves room."""
+        return float(_NOISE_AT_REACH / self.gain[0])
+
+    @property
     def resonances(self) -> Float[np.ndarray, " resonances"]:
         gain = self.gain
         is_peak = (gain[1:-1] > gain[:-2]) & (gain[1:-1] >= gain[2:])

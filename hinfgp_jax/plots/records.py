@@ -123,7 +123,7 @@ def _unknown_effects(
     effects = list(steps[inputs:])
     if not at_rest:
         effects += list(steps[:inputs])
-        for past in 2 ** np.arange(int(np.log2(max(_MOST_PAST * count, 1))) + 1):
+        for past in (2**n for n in range(int(_MOST_PAST * count).bit_length())):
             effects += list(np.pad(steps[:, past:], ((0, 0), (0, past)), "edge") - steps)
     sizes = np.linalg.norm(effects, axis=1)
     is_real = sizes > _ROUNDING * sizes.max()
@@ -136,12 +136,12 @@ def _filters(model: Any, output: int, z: coprime.Points) -> Filters:
     row = [model] if isinstance(model, SingleModel) else model.rows[output]
     entries = [coprime.CoprimePlant.mean(as_plant(x)) for x in row]
     # With each unstable pole reflected, the error cannot grow.
-    poles = np.unique(np.concatenate([x.known_roots for x in entries if x.has_known_poles] or [[]]))
+    is_unstable = any(np.any(abs(x.known_roots) > 1) for x in entries)
     gains, own = [], np.ones_like(z)
     for entry in entries:
         top, bottom = entry.fraction(z, entry.gp_at(z))
         gains.append(top / bottom)
-        if len(entries) == 1 or np.any(abs(poles) > 1):
+        if len(entries) == 1 or is_unstable:
             mirrored = coprime.product(z, coprime.mirrored(entry.known_roots, model.dt))
             own = own * bottom / mirrored / np.trim_zeros(entry.coefficients[1, 0], "f")[0]
     filters = np.vstack([-np.array(gains), np.eye(outputs)[:, output, None] * np.ones_like(z)])

@@ -67,7 +67,7 @@ def overview(report: LoopReport) -> "Figure":
     """The plant that binds, its sensitivities and its step response, side by side."""
     source, figure = report.sources[report.binding], new_figure(12, 3.9)
     has_loop = bool(report.margins[report.binding].draws)
-    left, *others = np.ravel(figure.subfigures(1, 1 + 2 * has_loop))
+    left, *others = figure.subfigures(1, 1 + 2 * has_loop, squeeze=False)[0]
     draw_response(source, left)
     left.suptitle(canvas.plain(f"The model of {source.name}"), fontsize="medium")
     if has_loop:
