@@ -12,7 +12,7 @@ from tqdm import tqdm
 from hinfgp_jax import controllers
 from hinfgp_jax.analysis import responses
 from hinfgp_jax.designing.low_pass import LowPass
-from hinfgp_jax.designing.objective import LoadError
+from hinfgp_jax.designing.objective import OFFSET, LoadError
 from hinfgp_jax.designing.scales import Scales
 from hinfgp_jax.designing.structures import structure_of
 from hinfgp_jax.loops.models import Model
@@ -157,7 +157,7 @@ class Search:
         if not tuning.feasible or tuning.value is None:
             return math.inf
         if isinstance(self.objective, LoadError):
-            return math.exp(tuning.value)
+            return math.exp(tuning.value - OFFSET)
         return 1 / tuning.value if tuning.objective.endswith(_MAXIMISED) else tuning.value
 
 
