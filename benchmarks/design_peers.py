@@ -78,7 +78,7 @@ def _widest_mixsyn(matrices, unit, peak, noise_gain):
     # The synthesis takes no pole on the axis, and wants numbers near 1.
     plant = control.ss(a / unit - 1e-3 * np.eye(len(a)), b / unit, c / size, d / size)
     balanced = control.canonical.similarity_transform(plant, np.diag(_state_scales(plant)))
-    omega, best, (low, high) = np.geomspace(1e-3, 1e3, 3000), None, (1e-2, 1e1)
+    omega, best, (low, high) = np.geomspace(1e-3, 1e5, 3000), None, (1e-2, 1e1)
     for _ in range(9):
         middle = np.sqrt(low * high)
         weight = control.tf([1 / peak, middle], [1, 1e-4 * middle])

@@ -17,6 +17,7 @@ from hinfgp_jax.loops.models import Model, SingleModel
 _MOST_LAG, _LAG_PAST_BEST = math.radians(200), math.radians(20)
 _LAG_BEYOND_PI = math.radians(165)
 _UNKNOWN = 0.3  # a standard deviation of this share of the gain leaves no room for a crossover
+_OF_BAND = 0.2  # if the data show no end to the plant's phase, a loop stays this far below theirs
 _DRAWS = 32
 _POINTS_PER_OCTAVE = 24
 _RESONANT = 2.0  # a peak this far above the gain around it
@@ -50,7 +51,7 @@ class Scales(NamedTuple):
             is_known = _trend(omega, error) < _UNKNOWN * _trend(omega, abs(entry))
             best = int(np.argmin(np.where(is_known, lag, np.inf)))
             is_lost = (lag > max(_MOST_LAG, lag[best] + _LAG_PAST_BEST)) | ~is_known
-            reaches.append(omega[best:][is_lost[best:]].min(initial=omega[-1]))
+            reaches.append(next(iter(omega[best:][is_lost[best:]]), _OF_BAND * omega[-1]))
             # A mode that is collocated lends phase, but only over its own narrow band.
             needs_lead |= bool(_trend(omega, lag).min() > _LAG_BEYOND_PI)
         return cls(omega, gain, _trend(omega, gain), float(min(reaches)), needs_lead)

@@ -17,6 +17,7 @@ from hinfgp_jax.designing.scales import Scales
 from hinfgp_jax.designing.structures import structure_of
 from hinfgp_jax.loops.models import Model
 from hinfgp_jax.reports.controller import structure_name
+from hinfgp_jax.systems.parameters import fixed
 from hinfgp_jax.tuning.result import Tuning
 from hinfgp_jax.tuning.tune import tune
 
@@ -99,7 +100,7 @@ class Search:
         base = best if best.is_feasible else self.attempts[-1]
         while filters := self._promising_filters(base):
             for block in filters:
-                best = better(best, base.controller * block, FILTER_SAVING)
+                best = better(best, _with_filter(base.controller, block), FILTER_SAVING)
                 if best is self.attempts[-1] and best.is_feasible and not self._humps(best):
                     break
             if best is base or len(responses.parts_of(best.controller)) == 1:
@@ -159,6 +160,14 @@ class Search:
         if isinstance(self.objective, LoadError):
             return math.exp(tuning.value - OFFSET)
         return 1 / tuning.value if tuning.objective.endswith(_MAXIMISED) else tuning.value
+
+
+def _with_filter(controller: Any, block: Any) -> controllers.Series:
+    """A low-pass takes over from the derivative's filter, which left free would run off to 0."""
+    head, *rest = responses.parts_of(controller)
+    if isinstance(block, LowPass) and isinstance(head, controllers.PID):
+        head = controllers.PID(head.kp, head.ki, head.kd, fixed(head.tf / _PAST_CROSSOVER))
+    return controllers.Series(head, *rest, block)
 
 
 def _shortfall(attempt: Attempt) -> float:
