@@ -48,7 +48,7 @@ def modal(delay=0.0, dt=0.0, seed=0, mode=-0.5 + 45j):
     poles, repeats = pade_poles(delay, 60.0)
     basis = ModalBasis(
         to_z(np.array([-20.0, -0.7])),
-        to_z(np.array([mode, -2.0, mode, -2.0])),
+        to_z(np.array([-5 + 8j, -2.0, mode, -2.0])),
         np.array([False, False, True, True]),
         np.zeros(1, complex) if dt else np.pad(to_z(poles), (0, 1)),
         np.float64(round(delay / dt) if dt else repeats),
@@ -64,7 +64,9 @@ def modal(delay=0.0, dt=0.0, seed=0, mode=-0.5 + 45j):
 
 def as_fraction(gp, column):
     """One column of `modal()` without its delay, from its known poles and its values."""
-    den = np.poly([-20] * 2 + [-0.7] * 2 + [-2] * 2 + [-0.5 + 45j, -0.5 - 45j] * 2).real
+    den = np.poly(
+        [-20] * 2 + [-0.7] * 2 + [-2] * 2 + [-5 + 8j, -5 - 8j] + [-0.5 + 45j, -0.5 - 45j] * 2
+    ).real
     s, model = 1j * np.geomspace(0.1, 300, 60), modal_form(gp)
     values = as_columns(model, undelayed_features(model.basis, (OMEGA_REF + s) / (OMEGA_REF - s)))
     design = np.vander(s, len(den)) / np.polyval(den, s)[:, None]
