@@ -2,11 +2,12 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
+import stress_truth
 
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels
-from hinfgp_jax.certificates.monte_carlo import Pointwise
 
 POINTS = 40
 FAMILIES = {
@@ -19,6 +20,8 @@ FAMILIES = {
     "forbidden disk": (2, 200, True, False),
     "20 modes": (20, 200, True, False),
     "7 decades": (6, 200, True, True),
+    "half-plane": (2, 60, True, False),
+    "user's kernel": (2, 60, False, False),
 }
 
 
@@ -53,13 +56,18 @@ class Case:
             return np.zeros(len(angles), complex), features
         return features @ self.weights, features @ self.factor
 
-    def pointwise(self, angles):
-        """Relative to the disk's centre."""
+    def law(self, angles):
+        """Relative to the disk's centre. The half-plane is `Re f <= radius`."""
         mean, factor = self.mean_and_factor(angles)
-        parts, one = np.stack([factor.real, factor.imag], axis=1), np.ones(len(angles))
-        covariance = parts @ parts.transpose(0, 2, 1)
-        constant = -self.sign * self.radius**2 * one
-        return Pointwise(mean - self.centre, covariance, constant, 0j * one, self.sign * one)
+        (c, _), (b, a) = self.multiplier()[..., None] * np.ones(len(angles))
+        return mean - self.centre, factor, (c, b + 0j, a)
+
+    def truth(self, rng, draws):
+        angles, _ = stress_truth.risky_angles(self.law, stress_truth.beside_poles(self.poles()))
+        return stress_truth.failure_probability(rng, self.law, angles, draws)
+
+    def certificate(self, call):
+        return call(hgp.iqc_bound)(self.process(), self.multiplier())
 
     def poles(self):
         return np.append(
@@ -67,17 +75,33 @@ class Case:
         )
 
     def multiplier(self):
+        if self.family == "half-plane":
+            return np.array([[2 * self.radius, -1], [-1, 0]])
         return self.sign * np.diag([-(self.radius**2), 1.0])
 
     def process(self):
         cozines = [kernels.Cozine(*mode) for mode in self.modes]
         kernel = kernels.Geometric(self.alpha, self.sigma) + sum(cozines)
+        if self.family == "user's kernel":
+            names = [f"{name}{k}" for k in range(2) for name in ("radius", "angle", "scale")]
+            modes = dict(zip(names, self.modes.ravel(), strict=True))
+            kernel = kernels.Custom(closed_form, alpha=self.alpha, sigma=self.sigma, **modes)
         dt = 0.0 if FAMILIES[self.family][3] else 1.0
         gp = hgp.GP(kernel, -self.centre, dt, omega_ref=1e3)
         if self.angles is None:
             return gp
         omega = self.angles if dt else 1e3 * np.tan(self.angles / 2)
         return gp.condition(hgp.FrequencyData(omega, self.values - self.centre, self.variance, dt))
+
+
+def closed_form(z, w, alpha, sigma, **modes):
+    """The same prior as a user would write it, whose poles the library has to find."""
+    a, angle, scale = (
+        jnp.array([modes[f"{name}{k}"] for k in range(2)]) for name in ("radius", "angle", "scale")
+    )
+    poles = jnp.append(a * jnp.exp(1j * angle), a * jnp.exp(-1j * angle))
+    sections = jnp.tile(scale, 2) ** 2 * z / (z - poles) * jnp.conj(w / (w - poles))
+    return sigma**2 / (1 - alpha / (z * jnp.conj(w))) + jnp.sum(sections) / 2
 
 
 def log_uniform(rng, low, high, size=None):
@@ -131,15 +155,17 @@ def _place_disk(case, rng):
     angles = np.unique(np.clip(np.append(np.linspace(0, np.pi, 200), near), 0, np.pi))
     if case.family == "forbidden disk":
         case.sign, case.centre = 1.0, rng.choice([-1, 1]) * rng.uniform(0.5, 2)
-        law = case.pointwise(angles)
-        case.centre *= np.max(abs(law.mean) + sigmas * np.trace(law.covariance, 0, 1, 2) ** 0.5)
+        mean, factor, _ = case.law(angles)
+        case.centre *= np.max(abs(mean) + sigmas * np.linalg.norm(factor, axis=1))
 
     for _ in range(8):
-        law = case.pointwise(angles)
-        normal = np.stack([np.cos(np.angle(law.mean)), np.sin(np.angle(law.mean))], axis=1)
-        variance = np.einsum("ni,nij,nj->n", normal, law.covariance, normal)
-        variance = variance if case.angles is not None else np.linalg.eigvalsh(law.covariance)[:, 1]
-        reach = abs(law.mean) - case.sign * sigmas * np.sqrt(variance)
+        mean, factor, _ = case.law(angles)
+        outward = np.exp(1j * np.angle(mean) * (case.family != "half-plane"))
+        variance = np.sum((factor / outward[:, None]).real ** 2, axis=1)
+        if case.angles is None:
+            variance = (np.sum(abs(factor) ** 2, axis=1) + abs(np.sum(factor**2, axis=1))) / 2
+        reach = (mean / outward).real - case.sign * sigmas * np.sqrt(variance)
         best = np.argmin(case.sign * reach)
         angles = np.linspace(angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)], 17)
-    case.radius = max(reach[best], 1e-3 * abs(law.mean[best]))
+    least = -np.inf if case.family == "half-plane" else 1e-3 * abs(mean[best])
+    case.radius = max(reach[best], least)

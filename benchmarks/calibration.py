@@ -1,0 +1,146 @@
+"""Whether 1% means 1%: the bound at the true error, over plants of every family.
+
+    python benchmarks/calibration.py [--plants 1000] [--log FILE] [--plot FILE]
+
+For each plant it takes the largest true error in the measured band, and the probability that
+`excursion_bound` gives to an error so large. That should be under `p` for at most a share `p`.
+"""
+
+import argparse
+import json
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+import hard_plants
+import imperfect_plants
+import numpy as np
+from identify_accuracy import GROUPS
+
+import hinfgp_jax as hgp
+
+LEVELS = (0.05, 0.01, 1e-3, 1e-5)
+RIG_SHARE = 0.25
+RTOL = 1e-2
+
+
+def from_group(name):
+    def case(seed):
+        plant = GROUPS[name][0](seed)
+        return GROUPS[name][1](plant, seed), plant.response
+
+    return case
+
+
+def step(seed):
+    """Those of `hard_plants.step` that do not integrate."""
+    case = hard_plants.step(5 * (seed // 4) + (0, 1, 2, 4)[seed % 4])
+    return case.data, case.truth.response
+
+
+FAMILIES = imperfect_plants.FAMILIES | {name: from_group(name) for name in GROUPS} | {"step": step}
+
+
+def measure(family, seed):
+    data, response = FAMILIES[family](seed)
+    posterior = hgp.identify(data).posterior
+    band, error = tuple(map(float, posterior.band)), posterior.centered()
+    omega = np.append(np.linspace(*band, 4096), np.geomspace(max(band[0], 1e-4), band[1], 12_288))
+    truth = response(omega)
+    misses = abs(truth - np.asarray(posterior.response(omega)))
+    certificate = hgp.excursion_bound(error, misses.max(), band=band, rtol=RTOL)
+    return {
+        "family": family,
+        "seed": seed,
+        "probability": float(certificate.probability),
+        "refused": not certificate.ok,
+        "ratio": level(error, band, misses.max()) / misses.max(),
+        "fit": 100 * (1 - np.linalg.norm(misses) / np.linalg.norm(truth)),
+        "components": 1
+        if getattr(posterior, "mixture", None) is None
+        else len(posterior.mixture.weights),
+    }
+
+
+def level(error, band, guess):
+    """`gain_bound(error, 0.05)` to 1%, which is quicker."""
+    low, high = guess / 4, guess * 16
+    while high > 1.02 * low:
+        middle = np.sqrt(low * high)
+        fails = hgp.excursion_bound(error, middle, band=band, rtol=RTOL).probability > LEVELS[0]
+        low, high = (middle, high) if fails else (low, middle)
+    return np.sqrt(low * high)
+
+
+def table_row(name, rows):
+    def column(key):
+        return np.array([row[key] for row in rows])
+
+    cells = [
+        name,
+        len(rows),
+        ", ".join(str(np.sum(column("probability") < x)) for x in LEVELS),
+        column("refused").sum(),
+        f"{np.median(column('ratio')):.2f}",
+        f"{np.median(column('fit')):.2f}",
+        f"{np.median(column('components')):g}",
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def plot(rows, path):
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(5, 4), layout="constrained")
+    stated = np.sort([row["probability"] for row in rows])
+    axes.loglog([1e-5, 1], [1e-5, 1], "--", color="grey", label="exactly as stated")
+    axes.step(stated, np.arange(1, len(rows) + 1) / len(rows), where="post", label="identify")
+    axes.set(xlim=(1e-5, 1), ylim=(0.5 / len(rows), 1), title=f"{len(rows):,} plants")
+    axes.set(xlabel="stated probability of an error so large", ylabel="share of plants with one")
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--plants", type=int, default=1000, help="over all families")
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--log", type=Path, help="keeps each result, so that a run can resume")
+    parser.add_argument("--plot", type=Path)
+    arguments = parser.parse_args()
+    shares = dict.fromkeys(FAMILIES, (1 - RIG_SHARE) / (len(FAMILIES) - 1)) | {"rig": RIG_SHARE}
+    jobs = [
+        (family, arguments.first_seed + index)
+        for family in arguments.families
+        for index in range(round(shares[family] * arguments.plants))
+    ]
+    log = arguments.log
+    lines = log.read_text().splitlines() if log and log.exists() else []
+    done = {(row["family"], row["seed"]): row for row in map(json.loads, lines)}
+    with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
+        futures = {job: pool.submit(measure, *job) for job in jobs if job not in done}
+        for job, future in futures.items():
+            done[job] = future.result()
+            if log:
+                with log.open("a") as file:
+                    print(json.dumps(done[job]), file=file)
+    rows = [done[job] for job in jobs]
+    print(
+        "| family | plants | under 5%, 1%, 0.1%, 1e-5 | refused | bound / error | fit | components |"
+    )
+    print("|---" * 7 + "|")
+    for family in arguments.families:
+        print(table_row(family, [row for row in rows if row["family"] == family]))
+    print(table_row("all", rows))
+    if arguments.plot:
+        plot(rows, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,42 @@
+"""How often the 99% bound on the gain fails in the demo's experiment, with and without averaging.
+
+python benchmarks/calibration_fit.py [--seeds 200]
+"""
+
+import argparse
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+import numpy as np
+from scipy import signal
+
+import hinfgp_jax as hgp
+from hinfgp_jax.cli import demo
+
+RISK = 0.01
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    arguments = parser.parse_args()
+    truth, rows = abs(signal.freqz(*demo.true_system(), 2**14)[1]).max(), []
+    for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
+        result = demo.fit_resonance(demo.measure(seed))
+        bounds = [
+            hgp.excursion_bound(x, truth, rtol=1e-2) for x in (result.posterior, result.averaged())
+        ]
+        rows.append([float(x.probability) for x in bounds] + [not bounds[1].ok])
+        print(f"  seed {seed}: {rows[-1]}", flush=True)
+    plain, averaged, refused = np.transpose(rows)
+    print(
+        f"of {len(rows)}, the bound is below the true gain for {np.sum(plain < RISK)} with "
+        f".posterior and {np.sum(averaged < RISK)} with .averaged(), which was refused {refused.sum():g} times"
+    )
+
+
+if __name__ == "__main__":
+    main()
