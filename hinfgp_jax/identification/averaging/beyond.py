@@ -1,7 +1,7 @@
-"""How large the modes outside the measured band are, in the bulk and in the tails.
+"""How much may lie at and beyond the edges of the measured band, in the bulk and in the tails.
 
-Where a sweep has levelled off below and is rolling off above, it most likely goes on so, and the
-chance that it does not is a matter for the tails. Beyond a record's input, anything may lie.
+A response that has levelled off below, or is rolling off above, most likely goes on so, and the
+chance that it does not is a matter for the tails. Above a record's input, anything may lie.
 """
 
 from dataclasses import replace
@@ -9,45 +9,57 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from hinfgp_jax.identification.model.background import tap_scales
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.model.gaussian import fitted_response
 from hinfgp_jax.identification.model.layout import is_level_below
 
 # Factors on the prior's scales: for the bulk, and then for each tail.
-_CALM = np.array([0.25, 2, 2, 2, 2])
-_UNREACHED = np.array([1, 3, 3, 8, 8])
+_CALM = np.array([0.15, 2, 2, 2, 2])
+_WEAKLY_EXCITED = np.array([0.05, 1, 1, 1, 1])
+_UNREACHED = np.array([1, 2, 2, 3, 3])
+_SLOW_BANKS = np.array([0.1, 1, 1, 1, 1])  # from their likeliest scales (0) to their averaged (1)
 _ROLLING_OFF = 0.7  # the gain at the edge, over that an octave below
+_DECIDES = 0.5  # an error bar's share of the largest within the band
 _DOUBTED = 1.0  # nats, by which the data may favour the tails' scales
 
-Factors = Float[np.ndarray, "components unmeasured+1"]
+Factors = Float[np.ndarray, " unmeasured+2"]
+"""For the constant, each unmeasured mode, and the slow banks."""
 
 
-def factors(fit: Fit) -> Factors:
-    layout, lines = fit.layout, fit.lines
-    low, high = layout.band
-    rates = np.append(np.inf, abs(lines.axis.to_s(layout.unmeasured_poles)))
-    result = np.ones((len(_CALM), len(rates)))
-    if not lines.is_sweep:
-        if lines.simulation is None and np.isfinite(rates[rates > high]).any():
-            result[:, rates > high] = _UNREACHED[:, None]
-        return result
-    inside = lines.grid[:: len(lines.grid) // 100 + 1]
-    mean, deviation = fitted_response(
-        fit, 0, np.concatenate([[high, high / 2, 2 * high, 0], inside])
-    )
-    # Where the prior does not decide the largest error, one Gaussian serves as well.
-    above, below = deviation[2:4] > deviation[4:].max() / 3
-    falls = lines.axis.continuous and abs(mean[0]) < _ROLLING_OFF * abs(mean[1])
-    result[:, (rates > high) & (falls and above)] = _CALM[:, None]
-    result[:, (rates < low) & (is_level_below(lines) and below)] = _CALM[:, None]
+def factors(fit: Fit) -> Float[np.ndarray, "components unmeasured+2"]:
+    """All are 1 where the prior does not decide the largest error: one Gaussian then serves."""
+    layout, lines, (low, high) = fit.layout, fit.lines, fit.layout.band
+    rates = abs(lines.axis.to_s(layout.unmeasured_poles))
+    inside = np.linspace(low, high, 50), np.geomspace(max(low, lines.span[0]), layout.top, 50)
+    frequency = np.concatenate([[high, high / 2, 2 * high, 0], *inside])
+    mean, deviation = fitted_response(fit, 0, frequency)
+    above, below = deviation[2:4] > _DECIDES * deviation[4:].max()
+    usual = np.ones((len(_CALM), len(rates) + 2))
+    if not lines.is_sweep and lines.simulation is None:
+        usual[:, 1:-1][:, rates > high] = _UNREACHED[:, None]
+    result = usual.copy()
+    constant, modes, banks = result[:, 0], result[:, 1:-1], result[:, -1]
+    if lines.axis.continuous and above and abs(mean[0]) < _ROLLING_OFF * abs(mean[1]):
+        constant[:], modes[:, rates > high] = _CALM, _CALM[:, None]
+    if below and is_level_below(lines):
+        modes[:, rates < low] = _CALM[:, None]
+    if not lines.is_sweep and lines.simulation is None:
+        modes[:, (rates > low) & (rates < high)] = _WEAKLY_EXCITED[:, None]
+    if below and len(layout.bank_taps) > 1:
+        banks[:] = _SLOW_BANKS
     bulk, tail = (scaled(fit, x).log_marginal_likelihood for x in result[:2])
-    return result if bulk > tail - _DOUBTED else np.ones_like(result)
+    return result if bulk > tail - _DOUBTED else usual
 
 
-def scaled(fit: Fit, factors: Float[np.ndarray, " unmeasured+1"]) -> Fit:
+def scaled(fit: Fit, factors: Factors) -> Fit:
     if np.all(factors == 1):
         return fit
-    layout = replace(fit.layout, unmeasured_scales=fit.layout.unmeasured_scales * factors)
-    result = Fit(fit.lines, layout, fit.model)
+    layout = replace(fit.layout, unmeasured_scales=fit.layout.unmeasured_scales * factors[:-1])
+    likeliest = tap_scales(fit.model.banks, layout.group_taps)
+    taps = fit.scales[fit.columns.banks].reshape(likeliest.shape).copy()
+    slow = sum(layout.bank_taps[len(layout.bank_taps) // 2 :])
+    taps[:, -slow:] *= np.minimum(likeliest / (taps + 1e-300), 1)[:, -slow:] ** (1 - factors[-1])
+    result = Fit(fit.lines, layout, replace(fit.model, tap_scales=taps.ravel()))
     result.compressed = fit.compressed
     return result

@@ -9,6 +9,7 @@ from hinfgp_jax.identification.model.gaussian import from_columns
 _BLOCKS = (1, 8, 64)  # samples over which the noise may depend on the signal
 _FEWEST_BLOCKS = 12
 _CHANCE_EXCESS = 2.5  # standard errors
+_SHAPED, _LEAST_IF_SHAPED = 5.0, 2.0
 _LONGEST = 2**21
 _STEADY = 0.5  # of the spacing between lines: a narrower pole hardly decays within the record
 _UNHEARD = 4.0  # standard deviations of the input's residue
@@ -44,7 +45,13 @@ def dependence(fit: Fit) -> float:
         sums = np.add.reduceat(score, np.arange(0, len(score), block))
         ratio = sums @ sums / (expected + 1e-300)
         ratios.append(ratio if ratio > 1 + _CHANCE_EXCESS * np.sqrt(8 / len(sums)) else 1.0)
-    return max(ratios)
+    # Distortion and input noise pass through the plant, so their colour is its own.
+    noise, gains = fit.model.noise.regular, abs(_response(fit, 0))
+    is_shaped = (
+        noise[np.argmax(gains)] > _SHAPED * np.median(noise)
+        and np.argmax(gains) > len(gains) // 100
+    )
+    return max(*ratios, _LEAST_IF_SHAPED if is_shaped else 1.0)
 
 
 def gain_deviation(fit: Fit, channel: int) -> float:
@@ -64,14 +71,14 @@ def input_noise_bias(fit: Fit, channel: int) -> float:
 
 
 def tones(fit: Fit) -> Bool[np.ndarray, " modes"]:
-    """Poles that ring all through a record but that no input is seen to drive, as hum does."""
+    """Poles that ring all through a record but that no input is seen to drive, as hum and drift do."""
     model, inputs = fit.model, len(fit.lines.u)
     s = fit.lines.axis.to_s(model.poles)
     shape = (*model.mode_scales.shape, 2)
     scores = (fit.linear.mean**2 / fit.linear.variance)[fit.columns.modes].reshape(shape).sum(-1)
-    is_steady = (-s.real < _STEADY * fit.lines.spacing(s.imag)) & (s.imag > 0)
+    is_steady = (-s.real < _STEADY * fit.lines.spacing(s.imag)) & (s.imag < np.pi)
     driven, ringing = scores[:inputs].max(0), scores[inputs:].max(0, initial=0)
-    return is_steady & (driven < _UNHEARD**2) & (ringing > driven)
+    return is_steady & (driven < _UNHEARD**2) & (ringing > driven / 2)
 
 
 def _response(fit: Fit, channel: int) -> Complex[np.ndarray, " n"]:

@@ -27,8 +27,8 @@ _KINSHIP, _UNRELATED_SHARE = 0.8, 0.1
 _WIDTH_RATIO, _WIDTHS = 1.6, 14
 _MOST_STRAYS = 6
 _EVIDENT, _LEAST_SHARE = 5.0, 0.02  # a log Bayes factor, and what is left of the prior without one
-# Two strays side by side are rarely chance. What made them may be this many times as tall.
-_RUN_CHANCE, _RUN_HEIGHTS = 0.3, np.array([1.0, 3.0, 9.0])
+# That 2, 3 or more strays side by side are modes that the search missed, and how much taller.
+_RUN_CHANCES, _RUN_HEIGHTS = (0.004, 0.05, 0.3), np.array([1.0, 3.0, 9.0])
 
 
 class Peaks(NamedTuple):
@@ -90,7 +90,10 @@ def stray_resonances(fit: Fit, channel: int) -> Peaks:
         parts.append(_peaks(fit, trusting, found, channel, chances))
     for run in (x for x in noise.runs() if len(x) > 1 and lines.is_sweep):
         frequency, heights = lines.frequency[run, None], np.sqrt(noise.excess[run, None])
-        chances, widths = _RUN_CHANCE / _RUN_HEIGHTS**2 / len(run), lines.spacing(frequency) / 3
+        chances, widths = (
+            _RUN_CHANCES[min(len(run), 4) - 2] / _RUN_HEIGHTS**2 / len(run),
+            lines.spacing(frequency) / 3,
+        )
         columns = np.broadcast_arrays(chances, frequency, widths, heights * _RUN_HEIGHTS)
         parts.append(Peaks(*map(np.ravel, columns)))
     return Peaks.joined(parts)

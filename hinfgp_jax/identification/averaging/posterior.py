@@ -40,7 +40,8 @@ _STUDENT_TAIL = 1e-3  # where Student's law is matched by a normal one
 # Factors on the error, for the bulk and each tail, if the noise is not what the likelihood assumes.
 _MISSPECIFIED = np.array([1, 1.6, 1.6, 3, 3])
 _GAIN_SAFETY = 3.0  # a sandwich estimate is smallest in the very records that err most
-_TONE_IS_MODE = 1e-3
+_TONE_IS_MODE, _DRIFT_IS_MODE = 1e-3, 0.02
+_SPARING = 0.8  # the share of the mean that comes from the likeliest scales
 
 
 class Posterior(NamedTuple):
@@ -71,7 +72,7 @@ def posteriors(
     if imperfections.is_stationary_record(fit):
         dependence = imperfections.dependence(fit)
         fit, tones = _without_tones(fit)
-    full = _cautious(fit, inflation)
+    full, sparing = _cautious(fit, inflation), fit.rescaled(tap_scales=None)
     fit, cautious = (beyond.scaled(x, outside[0]) for x in (fit, full))
     others = [(chance, _as_final(rival, fit)) for chance, rival in rivals]
     # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
@@ -92,6 +93,11 @@ def posteriors(
         own, spare = own_columns(fit, channel), _spare_poles(fit)
         bulk = from_columns(fit, channel, fit.weights, widening * spreads[which[0]])
         shared, size = bulk.factor.shape[1], len(bulk.poles) + spare
+        # The scales that make honest error bars let more noise into the mean than the likeliest do.
+        shift = _SPARING * (
+            from_columns(fit, channel, sparing.weights, np.zeros((0, 0))).mean - bulk.mean
+        )
+        bulk = replace(bulk, mean=bulk.mean + shift).widened(shift[:, None] / 2)
         if imperfections.is_stationary_record(fit):
             bulk = bulk.widened(bulk.mean[:, None] * _gain_error(fit, channel, dependence))
         bulk = _with_likely_modes(bulk, cautious, found, channel, spare // 4)
@@ -156,13 +162,13 @@ def _without_tones(fit: Fit) -> tuple[Fit, Peaks]:
     s, scales = fit.lines.axis.to_s(fit.model.poles[is_tone]), fit.model.mode_scales.copy()
     heights = np.sqrt(2) * scales[:inputs, is_tone].max(axis=0)
     scales[:inputs, is_tone] = 0
-    peaks = Peaks(np.full(len(s), _TONE_IS_MODE), s.imag, -s.real, heights)
+    peaks = Peaks(np.where(s.imag, _TONE_IS_MODE, _DRIFT_IS_MODE), s.imag, -s.real, heights)
     return fit.rescaled(mode_scales=scales), peaks
 
 
 def _gain_error(fit: Fit, channel: int, dependence: float) -> float:
     excess = _GAIN_SAFETY * (dependence - 1) * imperfections.gain_deviation(fit, channel) ** 2
-    return float(np.sqrt(excess + (imperfections.input_noise_bias(fit, channel) / 2) ** 2))
+    return float(np.sqrt(excess + imperfections.input_noise_bias(fit, channel) ** 2 / 2))
 
 
 def _with_tails(

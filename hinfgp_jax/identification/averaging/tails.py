@@ -20,7 +20,8 @@ WEIGHTS = np.array([0.97, 0.022, 0.006, 0.0017, 0.0003])
 """Of the bulk, and of each tail."""
 _ROOM = 2.0  # a component takes the heights that are at least this much rarer than itself
 _LEAST_CHANCE = 2e-5  # of a place's exceeding a height, for the last tail
-_WORTH_A_MIXTURE = 5e-4  # the least chance of any peak
+# The least chance of a peak above this share of the response. Smaller ones need ten times that.
+_WORTH_A_MIXTURE, _LARGE = 5e-4, 0.3
 # A peak matters if it exceeds both this many standard deviations and this share of the response.
 _NOTABLE, _MATERIAL = 2.0, 0.03
 _NOTICED, _WORTH_A_COMPONENT = 2.0, 4.0  # ratios of variances: to the bulk's, and to a tail's
@@ -48,7 +49,11 @@ def tails(fit: Fit, channel: int, bulk: ModalGaussian, peaks: Peaks, most: int) 
     peaks = peaks.take(
         peaks.height > np.maximum(_NOTABLE * bulk.deviation(frequency)[index], _MATERIAL * level)
     )
-    if peaks.chance.sum() < _WORTH_A_MIXTURE:
+    is_large = peaks.height > _LARGE * fit.layout.level(peaks.frequency)[channel]
+    if (
+        peaks.chance[is_large].sum() < _WORTH_A_MIXTURE
+        and peaks.chance.sum() < 10 * _WORTH_A_MIXTURE
+    ):
         return none
     groups, centres, widths = zip(*_places(fit, peaks, most), strict=True)
     frequency, known = np.array(centres), bulk.deviation(np.array(centres)) ** 2

@@ -173,6 +173,8 @@ def _tones(fit: Fit) -> str | None:
     if not is_stationary_record(fit) or not (is_tone := tones(fit)).any():
         return None
     frequencies = np.sort(fit.lines.axis.to_s(fit.model.poles[is_tone]).imag)
+    if not len(frequencies := frequencies[frequencies > 0]):
+        return None
     places = ", ".join(_hertz(fit, frequency) for frequency in frequencies[:4])
     return f"A steady tone at {places} does not follow the input, and was taken for hum."
 

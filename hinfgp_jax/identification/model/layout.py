@@ -14,6 +14,7 @@ _SLOW_TAPS = 16
 _MOST_BANKS = 12
 _LEAST_CHANGE_BELOW = 0.05  # of the response at the lowest frequency
 _SEEN_IN_TIME = 0.4  # a record shows decays that are slower than its first line, by this factor
+_RISE, _MOST_RESONANCE, _SHARP_TILES = 2.0, 8.0, 6
 _EXCITED = 1e-3  # of the strongest input power
 
 
@@ -75,7 +76,7 @@ def make_layout(lines: Observations) -> Layout:
     if lead_taps:
         bank_levels = np.column_stack([bank_levels[:, 0], bank_levels])
 
-    unmeasured, edges, shares = _unmeasured_modes(excited)
+    unmeasured, edges, shares = _unmeasured_modes(excited, _resonance(excited, levels))
     constant = level(np.array([highest])) * axis.continuous
     unmeasured_scales = np.column_stack([constant, level(edges) * shares]) / 2
     # An unseen mode rings in the transient as strongly as the input's leakage would drive it.
@@ -112,7 +113,11 @@ def change_below(lines: Observations) -> float:
 
 def is_level_below(lines: Observations) -> bool:
     """Whether a sweep's phase has all but come to rest at its lowest frequency."""
-    return lines.change_below is None and change_below(lines) < 2 * _LEAST_CHANGE_BELOW
+    return (
+        lines.is_sweep
+        and lines.change_below is None
+        and change_below(lines) < 2 * _LEAST_CHANGE_BELOW
+    )
 
 
 def _running_mean(power: Float[np.ndarray, " n"], size: int) -> Float[np.ndarray, " n"]:
@@ -130,7 +135,17 @@ def _levels(lines: Observations) -> Float[np.ndarray, "inputs n"]:
     return np.tile(lines.magnitude / np.sqrt(power), (len(lines.u), 1))
 
 
-def _unmeasured_modes(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _resonance(lines: Observations, levels: Float[np.ndarray, "inputs n"]) -> float:
+    """If a record's gain rises in its last octaves: the height of that, over the edge's. Else 0."""
+    upper = levels[0, lines.frequency >= lines.grid[-1] / 4]
+    if lines.is_sweep or lines.simulation is not None or upper.max() < _RISE * upper[0]:
+        return 0.0
+    return float(min(upper.max() / upper[-1], _MOST_RESONANCE))
+
+
+def _unmeasured_modes(
+    lines: Observations, resonance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Poles in `s`, the edge of the data whose level each takes, and its share of that level."""
     grid, steps = lines.grid, np.diff(lines.grid)
     lowest, highest = grid[0], grid[-1]
@@ -152,6 +167,10 @@ def _unmeasured_modes(lines: Observations) -> tuple[np.ndarray, np.ndarray, np.n
         tile(highest, 1, 20 * (highest or 1.0))
     elif np.pi - highest > 2 * last_step:
         tile(highest, 1, np.pi - highest)
+        # Resonances seldom stop where the input does, and sharp ones leave little trace below.
+        step = min(np.pi - highest, 2 * highest) / _SHARP_TILES
+        places = highest + step * (np.arange(_SHARP_TILES * bool(resonance)) + 0.7)
+        unmeasured += [(-step / 2 + 1j * place, highest, resonance / 2) for place in places]
 
     if lowest > 2 * first_step:
         share = max(change_below(lines), _LEAST_CHANGE_BELOW)
