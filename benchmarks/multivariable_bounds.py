@@ -41,18 +41,22 @@ def random(args):
     rows = []
     for index in range(args.loops):
         rng = np.random.default_rng(args.seed + index)
-        size, risk = args.sizes[index * len(args.sizes) // args.loops], RISKS[index % 5]
+        size, risk = args.sizes[index // 5 % len(args.sizes)], RISKS[index % 5]
         loop = random_loop(rng, size, FAMILIES[index % 3])
         peak, truth, error = sampled_risk(loop, rng, risk)
         claim = {"function": str(loop.function), "at": str(loop.at)}
         certificate = hgp.sensitivity_bound(*as_models(loop), peak, **claim)
         rows.append((size, risk, index % 3, truth, error, certificate.probability, certificate.ok))
         if args.verbose:
-            facts = f"truth {truth:.2e} +- {error / truth:.0%}, {certificate.probability / truth:.2f}"
-            print(index, size, loop.family, *claim.values(), facts, flush=True)
+            facts = (
+                f"truth {truth:.2e} +- {error / truth:.0%}, {certificate.probability / truth:.2f}"
+            )
+            print(index, size, risk, loop.family, *claim.values(), facts, flush=True)
     sizes, risks, families, truth, error, bound, ok = np.array(rows, float).T
     false = np.sum(bound < truth - 3 * error)
-    print(f"{len(rows)} loops: {np.sum(ok == 0)} refused, {np.sum(bound < truth)} below the estimate")
+    print(
+        f"{len(rows)} loops: {np.sum(ok == 0)} refused, {np.sum(bound < truth)} below the estimate"
+    )
     print(f"{false} below it by three standard errors; median error {np.median(error / truth):.0%}")
     print("| loops | least ratio | median | 90% |\n|---|---|---|---|")
     parts = {"all": sizes > 0}
@@ -65,7 +69,7 @@ def random(args):
 
 
 def speed(args):
-    """The draws are on 512 frequencies. So many are timed that they fit in memory, and scaled up."""
+    """The draws are on 512 frequencies. As many as fit in memory are timed, and scaled up."""
     omega, draws = np.linspace(1e-3, np.pi, 512), 500
     for size in (2, 6):
         rng = np.random.default_rng(size)
@@ -116,7 +120,7 @@ def distillation(args):
         loops = (gains * factors) @ inverse / s
         truth = np.mean(np.linalg.svd(np.eye(2) + loops, compute_uv=False).min(axis=(1, 2)) < 0.5)
         bound = hgp.sensitivity_bound(plant, controller, 2.0).probability
-        print(f"gains within {deviation:.1%}: bound {bound:.3g} for a peak S of 2; sampled {truth:.3g}")
+        print(f"gains within {deviation:.1%}: bound {bound:.3g} for peak S 2; sampled {truth:.3g}")
 
 
 def pendulum(args):

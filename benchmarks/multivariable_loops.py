@@ -168,7 +168,10 @@ def sampled_risk(loop, rng, wanted, draws=1000):
         weights = len(shifts) * np.exp(-special.logsumexp(exponents, axis=1)) / count
         return normals, weights, *peaks(loop, normals.reshape(-1, *loop.amplitudes.shape), grid)
 
-    for share in [*np.geomspace(0.1, wanted, 1 + round(np.log10(0.1 / wanted) / 1.6 + 0.4)), wanted]:
+    for share in [
+        *np.geomspace(0.1, wanted, 1 + round(np.log10(0.1 / wanted) / 1.6 + 0.4)),
+        wanted,
+    ]:
         normals, weights, found, slopes = sample(300)
         order = np.argsort(-found)
         level = found[order][min(np.searchsorted(np.cumsum(weights[order]), share), 299)]

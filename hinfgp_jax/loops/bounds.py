@@ -5,7 +5,7 @@ Each checks that the controller stabilises the mean plant.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -23,7 +23,7 @@ from hinfgp_jax.certificates.result import Certificate
 from hinfgp_jax.certificates.several import certify_all, least_for_all
 from hinfgp_jax.loops.certify import Limit, certify_loop, certify_small_gain, least_peak
 from hinfgp_jax.loops.loop import PlantLike, close_loop
-from hinfgp_jax.loops.matrix_loop import Side, loop_problem, named_mix
+from hinfgp_jax.loops.matrix_loop import Side, checked_side, loop_problem, named_mix
 from hinfgp_jax.loops.peaks import disk_transfer, named_transfer
 from hinfgp_jax.loops.plant_matrix import PlantMatrix
 from hinfgp_jax.process.matrix import GPMatrix
@@ -141,7 +141,11 @@ def sensitivity_bound(
         >>> bool(certificate.probability < 0.01)
         True
     """
-    peak, at, accuracy = checked_positive("peak", peak), _side(at), Accuracy(rtol, max_panels)
+    peak, at, accuracy = (
+        checked_positive("peak", peak),
+        checked_side(at),
+        Accuracy(rtol, max_panels),
+    )
 
     def certify(plant: Any) -> Certificate:
         if isinstance(plant := unwrapped(plant), GPMatrix | PlantMatrix):
@@ -183,7 +187,11 @@ def disk_margin_bound(
     Returns:
         A `Certificate`, whose `.probability` is the bound.
     """
-    peak, transfer, at = 1 / checked_positive("margin", margin), disk_transfer(skew), _side(at)
+    peak, transfer, at = (
+        1 / checked_positive("margin", margin),
+        disk_transfer(skew),
+        checked_side(at),
+    )
     accuracy = Accuracy(rtol, max_panels)
 
     def certify(plant: Any) -> Certificate:
@@ -226,7 +234,11 @@ def sensitivity_peak(
     Returns:
         The peak, as a ratio and not in dB.
     """
-    risk, at, accuracy = checked_probability("risk", risk), _side(at), Accuracy(rtol, max_panels)
+    risk, at, accuracy = (
+        checked_probability("risk", risk),
+        checked_side(at),
+        Accuracy(rtol, max_panels),
+    )
 
     def least(plant: Any) -> Float[Array, ""]:
         if isinstance(plant := unwrapped(plant), GPMatrix | PlantMatrix):
@@ -241,9 +253,3 @@ def sensitivity_peak(
         return sensitivity_bound(plant, controller, peak, **claim, rtol=rtol, max_panels=max_panels)
 
     return least_for_all(plant, least, certify, risk, "plant")
-
-
-def _side(at: Side) -> Side:
-    if not isinstance(at, str) or at not in get_args(Side):
-        raise ValueError(f'at must be "output" or "input", got {at!r}')
-    return at

@@ -4,7 +4,7 @@ The controller's states are unknowns beside `y` and `u`. So the equations are re
 integrators, and their determinant has a zero at every pole of the loop, hidden ones included.
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -171,6 +171,43 @@ def _of_transpose(paths: Array, inputs: int, outputs: int) -> Array:
     return paths.at[:outputs, :outputs].add(np.eye(outputs))
 
 
+def checked_side(at: Side) -> Side:
+    if not isinstance(at, str) or at not in get_args(Side):
+        raise ValueError(f'at must be "output" or "input", got {at!r}')
+    return at
+
+
+def _fitting(controller: Any, plant: GPMatrix | PlantMatrix) -> StateSpace:
+    """A single loop's controller serves each loop of a square plant."""
+    (outputs, inputs), system = plant.shape, as_state_space(controller, plant.dt, "controller")
+    system = on_every_channel(system, outputs) if outputs == inputs else system
+    if system.shape != (inputs, outputs):
+        raise ValueError(
+            f"controller must have {outputs} inputs and {inputs} outputs, to fit a plant with "
+            f"{outputs} outputs and {inputs} inputs; it has {system.shape[1]} and {system.shape[0]}"
+        )
+    return system
+
+
+def closed_loop_responses(
+    plant: GPMatrix | PlantMatrix,
+    controller: Any,
+    function: str,
+    at: Side,
+    omega: Float[np.ndarray, " n"],
+    responses: Complex[np.ndarray, "draws n outputs inputs"],
+) -> Complex[np.ndarray, "draws n rows columns"]:
+    """For responses of the plant at these frequencies, on the host."""
+    (outputs, inputs), transfer = plant.shape, _transfer(plant.shape, named_mix(function), at)
+    gains = np.reshape(_fitting(controller, plant).response(omega), (-1, inputs, outputs))
+    drive = np.concatenate(
+        [gains, np.broadcast_to(np.eye(inputs), (len(gains), inputs, inputs))], 2
+    )
+    u = np.linalg.solve(np.eye(inputs) + gains @ responses, drive)
+    paths = np.concatenate([responses @ u, u], axis=2)
+    return np.asarray(transfer.direct) + np.asarray(transfer.outputs) @ paths @ transfer.inputs
+
+
 def loop_problem(
     plant: GPMatrix | PlantMatrix,
     controller: Any,
@@ -181,14 +218,8 @@ def loop_problem(
 ) -> Problem:
     """With a limit of 1."""
     matrix, form = checked_matrix(stable_part(plant), "plant"), form_of(plant)
-    gp, (outputs, inputs) = sources_of(matrix)[0], plant.shape
-    system = as_state_space(controller, plant.dt, "controller")
-    system = on_every_channel(system, outputs) if outputs == inputs else system
-    if system.shape != (inputs, outputs):
-        raise ValueError(
-            f"controller must have {outputs} inputs and {inputs} outputs, to fit a plant with "
-            f"{outputs} outputs and {inputs} inputs; it has {system.shape[1]} and {system.shape[0]}"
-        )
+    gp = sources_of(matrix)[0]
+    system = _fitting(controller, plant)
     transfer = _transfer(plant.shape, mix, at)
     rows = len(transfer.outputs)
     filter_ = as_state_space(1.0 if weight is None else weight, plant.dt, "weight")

@@ -13,6 +13,7 @@ from hinfgp_jax.data import FrequencyData
 from hinfgp_jax.data.experiments import as_experiments
 from hinfgp_jax.loops.coprime import CoprimePlant, to_s
 from hinfgp_jax.loops.loop import close_loop
+from hinfgp_jax.loops.matrix_loop import Side, checked_side, closed_loop_responses
 from hinfgp_jax.loops.models import Model, Result, SingleModel, model_of, single_model
 from hinfgp_jax.loops.plant import as_plant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix
@@ -22,6 +23,7 @@ from hinfgp_jax.process.confidence import ConfidenceRegion, exact_ellipse
 from hinfgp_jax.process.frequencies import Band, checked_band, hertz, resolving_grid, usual_band
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
+from hinfgp_jax.process.matrix_base import filters_of, is_filtered, sources_of
 from hinfgp_jax.systems.timebase import require_same_dt
 from hinfgp_jax.systems.types import Reals, SystemLike
 
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS = 400  # they give a band's width to a few per cent
+_MATRIX_POINTS, _FREQUENCIES_AT_ONCE = 512, 32
 _ELLIPSES = 60
 _CROWD = 400
 _LOOP_VIEW = 3.0  # how far from the origin a loop's curve is followed
@@ -69,8 +72,9 @@ def bode(
         >>> gain.figure.savefig("bode.png")
     """
     shown, level = model_of(model, "model"), float(checked_probability("level", level))
-    rows = shown.rows if isinstance(shown, GPMatrix | PlantMatrix) else ((shown,),)
-    outputs, inputs = len(rows), len(rows[0])
+    matrix = shown if isinstance(shown, GPMatrix | PlantMatrix) else PlantMatrix([[shown]])
+    outputs, inputs = matrix.shape
+    is_coupled = is_filtered(matrix) or getattr(matrix, "running", None) is not None
     omega, measured = _measurements(data, shown.dt, (outputs, inputs))
     stray = np.isin(np.arange(len(omega)), getattr(model, "outliers", ()))
     view = None if band is None else checked_band(band, shown.dt)
@@ -83,22 +87,91 @@ def bode(
 
     for row, column in np.ndindex(outputs, inputs):
         gain, phase = table.reshape(outputs, 2, inputs)[row, :, column]
-        entry, points = rows[row][column], (omega, measured[:, row, column], stray)
+        entry = matrix if is_coupled else matrix[row, column]
         grid = _grid(entry, view or _span(entry, omega))
-        is_coupled = isinstance(shown, PlantMatrix) and shown.running is not None
-        if isinstance(shown, PlantMatrix) and is_coupled:
-            region = _sampled_region(shown, (row, column), grid, level)
+        if isinstance(entry, GPMatrix | PlantMatrix):
+            region = _sampled_region(entry, (row, column), grid, level)
         else:
             region = entry.confidence(grid, level)
-        is_stable = isinstance(entry, GP) and not is_coupled
-        _draw_bode(gain, phase, grid, region, is_stable, level, label, *points)
-        canvas.note_caveats(gain, shown if is_coupled else entry)
+        points = omega, measured[:, row, column], stray
+        _draw_bode(
+            gain, phase, grid, region, isinstance(entry, GP | GPMatrix), level, label, *points
+        )
+        canvas.note_caveats(gain, entry)
         canvas.finish(gain, ylabel="Gain (dB)", legend=row == column == 0)
         canvas.finish(phase, canvas.FREQUENCY_LABEL, "Phase (degrees)", legend=False)
         phase.locator_params("y", steps=[1, 1.5, 3, 4.5, 9, 10])
         if outputs * inputs > 1:
             gain.set_title(f"Output {row + 1}, input {column + 1}", fontsize="medium")
     return axes
+
+
+def singular_values(
+    model: Model | Result,
+    controller: SystemLike | None = None,
+    *,
+    function: str = "S",
+    at: Side = "output",
+    peak: float | None = None,
+    level: float = 0.95,
+    band: Reals | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The mean's singular values, each in a band that holds it with probability `level`.
+
+    A band is for one value at one frequency, and comes from 400 draws. It is no certificate, and
+    does not say whether a loop is stable.
+
+    Args:
+        model: A matrix, any other model, or the result of `fit` or `identify`.
+        controller: With one, the picture is of the closed loop's `function`.
+        function: `"S"`, `"T"`, `"KS"` or `"GS"`.
+        at: Whether S and T are those at the plant's `"output"` or its `"input"`.
+        peak: A limit to draw, as a ratio and not in dB.
+        level: Each band's probability at each frequency.
+        band: `(low, high)` in rad/s. By default, the measured band.
+        label: The mean's name in the legend.
+        ax: Where to draw.
+
+    Returns:
+        The axes, which are new ones unless you gave some.
+
+    Example:
+        >>> import hinfgp_jax as hgp
+        >>> gp = hgp.GP(hgp.kernels.Geometric(0.5, 0.02), hgp.LTI([0.2], [1, -0.8]))
+        >>> ax = hgp.plots.singular_values(hgp.GPMatrix([[gp, 0.3 * gp], [-gp, gp]]))
+        >>> ax.figure.savefig("singular-values.png")
+    """
+    shown, level = model_of(model, "model"), float(checked_probability("level", level))
+    matrix = shown if isinstance(shown, GPMatrix | PlantMatrix) else PlantMatrix([[shown]])
+    omega = _grid(
+        matrix, _span(matrix, np.zeros(0)) if band is None else checked_band(band, shown.dt)
+    )
+    values = np.concatenate(
+        [np.asarray(matrix.response(omega))[None], _pointwise_draws(matrix, omega)]
+    )
+    if controller is not None:
+        values = closed_loop_responses(
+            matrix, controller, function, checked_side(at), omega, values
+        )
+    gains = np.linalg.svd(values, compute_uv=False)
+    least, most = _decibels(np.quantile(gains[1:], [(1 - level) / 2, (1 + level) / 2], axis=0))
+
+    ax, hz = canvas.new_axes() if ax is None else ax, hertz(omega)
+    name = "mean" if label is None else canvas.plain(label)
+    color = ax.semilogx(hz, _decibels(gains[0, :, 0]), label=name)[0].get_color()
+    ax.semilogx(hz, _decibels(gains[0, :, 1:]), color=color, linewidth=1)
+    for index, edges in enumerate(zip(least.T, most.T, strict=True)):
+        text = None if index else f"{canvas.percent(level)} at each frequency"
+        ax.fill_between(hz, *edges, color=color, alpha=0.25, linewidth=0, label=text)
+    if peak is not None:
+        peak = float(checked_positive("peak", peak))
+        ax.axhline(float(_decibels(peak)), color=DANGER, linewidth=0.8, label=f"limit {peak:.4g}")
+    canvas.frequency_axis(ax)
+    canvas.note_caveats(ax, shown)
+    subject = "" if controller is None else f" of {function}"
+    return canvas.finish(ax, canvas.FREQUENCY_LABEL, f"Singular values{subject} (dB)")
 
 
 def nyquist(
@@ -226,17 +299,34 @@ def _turns_to_lag(omega: Float[np.ndarray, " n"], mean: Complex[np.ndarray, " n"
     return 2 * np.pi * round((expected - np.angle(mean[0])) / (2 * np.pi))
 
 
+def _pointwise_draws(
+    matrix: GPMatrix | PlantMatrix, omega: Float[np.ndarray, " n"]
+) -> Complex[np.ndarray, "draws n outputs inputs"]:
+    """Joint over the entries. To be joint over all the frequencies too would cost far more."""
+    parts = np.reshape(omega, (-1, _FREQUENCIES_AT_ONCE))
+    return np.concatenate([matrix.sample(jax.random.key(0), x, _DRAWS) for x in parts], axis=1)
+
+
 def _sampled_region(
-    matrix: PlantMatrix, entry: tuple[int, int], omega: Float[np.ndarray, " n"], level: float
+    matrix: GPMatrix | PlantMatrix,
+    entry: tuple[int, int],
+    omega: Float[np.ndarray, " n"],
+    level: float,
 ) -> ConfidenceRegion:
-    """Under feedback, an entry depends on every GP of the matrix."""
+    """Under feedback or behind a matrix system, an entry depends on every GP of the matrix."""
     mean = matrix.response(omega)[..., *entry]
-    errors = matrix.sample(jax.random.key(0), omega, _DRAWS)[..., *entry] - mean[None]
+    errors = _pointwise_draws(matrix, omega)[..., *entry] - mean[None]
     moments = (abs(errors) ** 2).mean(axis=0), (errors**2).mean(axis=0)
     return exact_ellipse(mean, *moments, jax.numpy.asarray(level))
 
 
-def _grid(model: SingleModel, band: Band, poles: Any = ()) -> Float[np.ndarray, " points"]:
+def _grid(model: Model, band: Band, poles: Any = ()) -> Float[np.ndarray, " points"]:
+    if isinstance(model, GPMatrix | PlantMatrix):
+        filters = filters_of(model)
+        systems = filters.left, filters.right, filters.offset
+        poles = np.concatenate([poles, *(to_s(np.asarray(x.poles()), model.dt) for x in systems)])
+        points = np.sort(np.concatenate([_grid(x, band, poles) for x in sources_of(model)]))
+        return points[np.linspace(0, len(points) - 1, _MATRIX_POINTS).astype(int)]
     if isinstance(model, GP):
         return resolving_grid(model, band, canvas.POINTS, poles)
     return CoprimePlant.mean(as_plant(model)).grid(band, canvas.POINTS, poles)
@@ -256,8 +346,10 @@ def _measurements(data: Any, dt: float, channels: tuple[int, int]) -> tuple[np.n
     return np.concatenate(omega), np.concatenate(response)
 
 
-def _span(model: SingleModel, measured: Float[np.ndarray, " n"]) -> Band:
-    if isinstance(model, GP):
+def _span(model: Model, measured: Float[np.ndarray, " n"]) -> Band:
+    if isinstance(model, GPMatrix | PlantMatrix):
+        band: Any = [_span(source, measured) for source in sources_of(model)]
+    elif isinstance(model, GP):
         band = usual_band(model)
     else:
         band = CoprimePlant.mean(as_plant(model)).usual_band

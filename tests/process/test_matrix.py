@@ -49,3 +49,44 @@ def test_a_joint_row_keeps_its_correlations_and_separate_gps_have_none():
 def test_a_matrix_from_a_version_1_file_says_that_it_lost_its_correlations():
     with pytest.raises(ValueError, match="did not keep the correlations"):
         hgp.load(FIXTURES / "version-1" / "matrix.hgp").sample(KEY, OMEGA, 1)
+
+
+def test_it_still_says_so_when_it_is_saved_again_but_can_be_told_that_there_are_none(tmp_path):
+    hgp.save(tmp_path / "again", hgp.load(FIXTURES / "version-1" / "matrix.hgp"))
+    matrix = hgp.load(tmp_path / "again")
+    with pytest.raises(ValueError, match="did not keep the correlations"):
+        hgp.excursion_bound(matrix, 1.0)
+    assert hgp.GPMatrix([matrix.rows[0][:1]]).sample(KEY, OMEGA, 1).shape == (1, 2, 1, 1)
+
+
+def test_matrix_systems_filter_the_joint_law():
+    row, factors = joint_row()
+    lag = hgp.StateSpace([[0.5]], [[1.0, -1.0]], [[1.0], [2.0]], np.eye(2))
+    left, offset = np.array([[1.0], [-2.0]]), np.arange(4.0).reshape(2, 2)
+    plain = with_joint_rows(hgp.GPMatrix([row]))
+    matrix = -(left @ plain @ lag) * hgp.LTI([1], [1, 0]) + offset
+
+    delay, right = np.exp(-1j * OMEGA)[:, None, None], np.asarray(lag.response(OMEGA))
+    mean = offset - delay * (left @ plain.response(OMEGA) @ right)
+    features = np.einsum("nt,jtk->nkj", np.exp(-1j * np.outer(OMEGA, range(3))), factors)
+    variance = (abs(left @ features[:, :, None] @ right[:, None]) ** 2).sum(axis=1)
+    np.testing.assert_allclose(matrix.response(OMEGA), mean, atol=1e-12)
+    np.testing.assert_allclose(matrix.variance(OMEGA), variance, rtol=1e-9)
+    np.testing.assert_allclose(matrix[1, 0].response(OMEGA), mean[:, 1, 0], atol=1e-12)
+    np.testing.assert_allclose(matrix[1, 0].variance(OMEGA), variance[:, 1, 0], rtol=1e-9)
+    np.testing.assert_allclose(matrix.sample(KEY, OMEGA, 40000).var(axis=0), variance, rtol=0.05)
+    assert not matrix.centered().response(OMEGA).any()
+
+
+@pytest.mark.parametrize(
+    ("operation", "message"),
+    [
+        (lambda x: x @ np.ones((3, 3)), "shapes"),
+        (lambda x: x + np.ones((2, 1)), "shape"),
+        (lambda x: hgp.LTI([1], [1, -2]) * x, "stable"),
+        (lambda x: x * hgp.LTI([1], [1, 1], dt=0), "time bases"),
+    ],
+)
+def test_a_system_that_does_not_fit_is_refused(operation, message):
+    with pytest.raises(ValueError, match=message):
+        operation(hgp.GPMatrix([joint_row()[0]]))

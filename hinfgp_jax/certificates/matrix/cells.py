@@ -20,7 +20,7 @@ from hinfgp_jax.systems.timebase import on_circle
 
 PROBES = np.array([0, 0.29, 0.67, 1])  # uneven, so that no periodic response looks constant
 RARE = 1e-12
-"""The probability that is spent on each allowance, and below which a cell needs no draws."""
+"""The probability that is spent on each allowance."""
 
 _BERNSTEIN = np.array([[1, 3, 3, 1]]) * np.vander(PROBES, increasing=True) * np.vander(1 - PROBES)
 _TO_BEZIER = np.linalg.inv(_BERNSTEIN)
@@ -30,7 +30,7 @@ _BULGE_SHARE = 1.0
 _LEAST_INFLATION, _INFLATION_PER_BULGE = 1.05, 2.0
 _LARGEST_STEP = 0.7  # of the characteristic's logarithm, from one probe to the next
 _GAP_SHARE = 0.5  # of the nominal gain's distance from the limit, that its bulges may take
-_TYPICAL_TAIL = 4.0  # standard deviations
+TYPICAL_TAIL = 4.0  # standard deviations
 
 
 class Cell(NamedTuple):
@@ -178,4 +178,4 @@ def _reach(safe: ConvexSet, variances: Float[Array, "outputs inputs"]) -> Float[
     square = (left * rows[None]) @ left.conj().T + (right.conj().T * columns[None]) @ right
     total = jnp.trace(square).real + LEAST_POWER
     share = jnp.sqrt(power(square / total).sum())
-    return jnp.sqrt(total) * share * (2 * (1 - share) + _TYPICAL_TAIL * share)
+    return jnp.sqrt(total) * share * (2 * (1 - share) + TYPICAL_TAIL * share)

@@ -28,9 +28,10 @@ _FAR = 1e6  # standard deviations
 _LOWEST_CURVED = 0.5
 
 
-def draw_count(shape: tuple[int, int]) -> int:
+def draw_count(shape: tuple[int, int], is_plain: bool) -> int:
+    """Fewer where each costs more: in a large matrix, a mixture or a joint row."""
     entries = shape[0] * shape[1]
-    return 2**16 if entries <= 6 else 2**15 if entries <= 16 else 2**14
+    return (2**16 if entries <= 6 else 2**15 if entries <= 16 else 2**14) * (1 + is_plain)
 
 
 class Draws(NamedTuple):
@@ -78,7 +79,7 @@ def eigenvalue(
         root = jnp.sqrt(jnp.maximum(slope**2 / 4 + high - slope, _LOWEST_CURVED**2 * 1e-12))
         return jnp.maximum(slope / 2 + root, _LOWEST_CURVED)
 
-    return jax.lax.cond(is_curved, curved, lambda: largest(plane))
+    return jax.lax.cond(is_curved, curved, lambda: jnp.maximum(largest(plane), 0))
 
 
 def has_curves(safe: ConvexSet) -> Bool[Array, ""]:
@@ -99,6 +100,7 @@ def drawn(
     offsets = law.mean - nodes.center.swapaxes(0, 1).reshape(len(log_weights), 1, -1)
     maps = jax.vmap(_as_real_maps)(nodes.safe)
     at_once = 2 ** int(np.log2(4096 / shape[0] / shape[1] + 127))
+    is_plain = log_weights.shape == (shape[0] * shape[1], 1)
     node_blocks = -(-placement.count // _NODES_AT_ONCE)
 
     def of_chunk(draws: Array) -> tuple[Array, Array]:
@@ -119,7 +121,7 @@ def drawn(
         start = jnp.full(at_once, _FAR), jnp.zeros(at_once, int)
         return jax.lax.fori_loop(0, node_blocks, add_block, start)
 
-    found = jax.lax.map(of_chunk, jnp.arange(draw_count(shape)).reshape(-1, at_once))
+    found = jax.lax.map(of_chunk, jnp.arange(draw_count(shape, is_plain)).reshape(-1, at_once))
     return Draws(found[0].ravel(), found[1].ravel(), nodes)
 
 

@@ -25,7 +25,7 @@ from hinfgp_jax.certificates.matrix.tails import Spread
 
 _RANDOM_STARTS, _ASCENT_STEPS = 8, 24
 _ASCENT_SHIFT = 0.5  # keeps a negative eigenvalue from taking over
-_UNCONVERGED = 1.005  # what further steps could add to the largest deviation
+_UNCONVERGED = 1.002  # what further steps could add to the largest deviation
 
 
 class Placement(NamedTuple):
@@ -91,7 +91,8 @@ def node_at(
     center = jnp.einsum("gc,gcr->gr", weights, law.mean)
     columns = jnp.concatenate([law.factor, (law.mean - center[:, None])[:, :, None]], axis=2)
     covariance = jnp.einsum("gckr,gcks->grs", weights[:, :, None, None] * columns, columns)
-    squares = as_matrices(jnp.diagonal(covariance, axis1=1, axis2=2), shape)
+    squares = jnp.diagonal(covariance, axis1=1, axis2=2)
+    squares = as_matrices(squares + jnp.einsum("gc,gcr->gr", weights, law.left_out), shape)
     safe = linearised(claim, where, as_matrices(center, shape), squares.real + squares.imag).safe
 
     def worst_error(u: Array) -> tuple[Array, Array]:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from hinfgp_jax._core.arithmetic import LEAST_POWER
 from hinfgp_jax._core.compiling import array_module, bind, updated, while_loop
-from hinfgp_jax.certificates.matrix.cells import RARE, Cell, probe_angles
+from hinfgp_jax.certificates.matrix.cells import RARE, TYPICAL_TAIL, Cell, probe_angles
 from hinfgp_jax.systems.timebase import on_circle
 
 MOST_NODES = 256
@@ -28,6 +29,8 @@ _FINEST_FOR_TIGHTNESS = 1e-9
 # What a cell's allowance may be: where the risk is, and where the eigenvalue is far from 1.
 _CRITICAL_ALLOWANCE, _HARMLESS_ALLOWANCE = 0.005, 0.3
 _ROUGH = 0.25
+_NEGLIGIBLE = 1e-4  # of the guess, which is rough
+_LIKELY_REACH = 1.3  # that of a probability near 1e-3, above which the guess is not trusted
 
 
 class Partition(NamedTuple):
@@ -77,7 +80,13 @@ def is_unresolved(partition: Partition) -> Bool[Array, " capacity"]:
 
 
 def needs_draws(partition: Partition) -> Bool[Array, " capacity"]:
-    return partition.live & (partition.cells.log_risk > np.log(RARE))
+    """Which cells have a tail bound that would count beside a guess at the whole probability."""
+    xp, cells = array_module(), partition.cells
+    reach = xp.max(xp.where(partition.live, cells.reach, 0)) + LEAST_POWER**0.5
+    log_guess = -((TYPICAL_TAIL / xp.minimum(reach, _LIKELY_REACH)) ** 2) / 2
+    return partition.live & (
+        cells.log_risk > xp.maximum(log_guess + np.log(_NEGLIGIBLE), np.log(RARE))
+    )
 
 
 def ranks(scores: Array) -> Int[Array, " n"]:

@@ -18,6 +18,7 @@ from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import Mixture
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.matrix_filters import Filters, SharedSum
+from hinfgp_jax.process.mixture import MixtureKernel, MixtureMean
 from hinfgp_jax.process.posterior import Anchored, Anchors, PosteriorMean, Reweighted
 from hinfgp_jax.process.strict import StrictError, StrictMean
 from hinfgp_jax.systems import base as systems
@@ -125,6 +126,7 @@ NODES = {
     ),
     "sum": _node(Sum, terms=Many(AbstractKernel)),
     "shared_sum": _node(SharedSum, terms=Many(AbstractKernel)),
+    "mixture_kernel": _node(MixtureKernel, mixture=Mixture),
     "filtered": _node(Filtered, kernel=AbstractKernel, system=AbstractSystem),
     "warped": _node(Warped, kernel=AbstractKernel, pole=Field("_pole", Parameter)),
     "head_and_tail": _node(HeadAndTail, series=AbstractSeries),
@@ -137,6 +139,7 @@ NODES = {
     ),
     # Systems
     "gain": _node(systems.Gain, gain=_SCALAR),
+    "mixture_mean": _node(MixtureMean, mixture=Mixture),
     "delay": _node(systems.Delay, samples=int),
     "rational": _node(Rational, lti=LTI | StateSpace, omega_ref=_SCALAR),
     "series": _node(systems.Series, first=AbstractSystem, second=AbstractSystem),
