@@ -22,7 +22,6 @@ import hinfgp_jax as hgp
 
 RULES = {"SIMC": design_peers.simc, "AMIGO": design_peers.amigo}
 PEAKS = "peak_s", "peak_t", "noise_gain"
-ORDER_FOR_MIXSYN = 8
 HORIZON, SAMPLES, DAMPING = 400, 2**17, 10.0  # the first in units of 1 / crossover
 
 
@@ -79,7 +78,10 @@ def run(seed):
         if peer["stable"]:
             limits = {"peak": peer["peak_s"], "noise_gain": peer["noise_gain"]}
             row[f"design held to {name}"] = designed(case, model, crossover, **limits)
-    fitted = hgp.export.state_space(model, ORDER_FOR_MIXSYN)
+    try:
+        fitted = hgp.export.state_space(model)
+    except ValueError:  # no order is enough
+        return row | {"mixsyn": None}
     matrices = fitted.A, fitted.B, fitted.C, fitted.D
     found = design_peers.mixsyn(matrices, crossover, 2.0, own["levels"]["noise_gain"])
     return row | {"mixsyn": found and judged(case.truth, *found, crossover)}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 FILTER = 10  # the derivative's time over that of its filter
-SECONDS_FOR_MIXSYN = 60
+SECONDS_FOR_MIXSYN, MOST_STATES = 120, 16
 
 
 def low_order_model(omega, response, lags, integrates):
@@ -77,11 +77,11 @@ def _widest_mixsyn(matrices, unit, peak, noise_gain):
     size = abs(control.ss(a, b, c, d)(1j * unit))
     # The synthesis takes no pole on the axis, and wants numbers near 1.
     plant = control.ss(a / unit - 1e-3 * np.eye(len(a)), b / unit, c / size, d / size)
-    balanced = control.canonical.similarity_transform(plant, np.diag(_state_scales(plant)))
+    balanced = control.balred(plant, min(len(a), MOST_STATES))
     omega, best, (low, high) = np.geomspace(1e-3, 1e5, 3000), None, (1e-2, 1e1)
     for _ in range(9):
         middle = np.sqrt(low * high)
-        weight = control.tf([1 / peak, middle], [1, 1e-4 * middle])
+        weight = control.tf([1 / peak, middle], [1, 1e-3 * middle])
         others = (control.ss([], [], [], 1 / x) for x in (noise_gain * size, peak))
         try:
             controller = control.mixsyn(balanced, weight, *others)[0]
@@ -96,10 +96,6 @@ def _widest_mixsyn(matrices, unit, peak, noise_gain):
     zeros, poles = unit * best.zeros(), unit * best.poles()
     shape = np.prod(1j * unit - zeros) / np.prod(1j * unit - poles)
     return (best(1j) / size / shape).real * np.poly(zeros).real, np.poly(poles).real
-
-
-def _state_scales(plant):
-    return np.sqrt((abs(plant.C[0]) + 1e-12) / (abs(plant.B[:, 0]) + 1e-12)).clip(1e-6, 1e6)
 
 
 if __name__ == "__main__":

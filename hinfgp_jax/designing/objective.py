@@ -17,6 +17,7 @@ from hinfgp_jax.analysis import responses
 from hinfgp_jax.analysis.steps import step_matrix, step_times
 from hinfgp_jax.loops.coprime import from_s
 from hinfgp_jax.loops.models import Model
+from hinfgp_jax.systems.lti import as_system
 
 OFFSET = 1e3
 """`tune` certifies again and again until its cost stalls, in relative terms. With this added, that
@@ -55,7 +56,8 @@ class LoadError(eqx.Module):
         self.at_target = np.maximum(1 - abs(np.subtract.outer(places, index)), 0) * bool(target)
 
     def __call__(self, controller: Any) -> Float[Array, ""]:
-        gain = math.prod(x.to_lti()(self.points) for x in responses.parts_of(controller))
+        parts = [as_system(x, None, "controller") for x in responses.parts_of(controller)]
+        gain = math.prod(x(self.points) for x in parts)
         sensitivity = 1 / (1 + gain * self.plants)
         load = self.plants * sensitivity
         errors = jnp.sum(self.step_matrices * load.real[:, None], axis=-1)

@@ -9,6 +9,7 @@ from hinfgp_jax._core import wording
 from hinfgp_jax._core.wording import Table
 from hinfgp_jax.analysis.responses import entries_of
 from hinfgp_jax.certificates.result import Certificate
+from hinfgp_jax.certificates.several import certify_all
 from hinfgp_jax.loops.bounds import disk_margin_bound, instability_bound, sensitivity_bound
 from hinfgp_jax.loops.models import Model
 from hinfgp_jax.loops.plant import as_plant
@@ -40,24 +41,22 @@ class Claim(NamedTuple):
 
 
 def certified(goal: Any, plants: Sequence[Model], controller: Any) -> Claim:
-    whole = _certificate(goal, plants[0] if len(plants) == 1 else list(plants), controller)
-    return Claim(goal, whole, _by_plant(goal, whole, plants, controller))
+    each = [_certificate(goal, plant, controller) for plant in plants]
+    whole = each[0] if len(each) == 1 else certify_all(each, lambda x: x, "plant")
+    return Claim(goal, whole, tuple(float(x.probability) for x in each))
 
 
 def claims_of(tuning: Tuning, limits: Sequence[Any], plants: Sequence[Model]) -> tuple[Claim, ...]:
     """`limits` are those of `tuning` that have a risk."""
-    rows = zip(limits, tuning.certificates, tuning.summary()["limits"], strict=False)
-    return tuple(
-        Claim(goal, whole, _by_plant(goal, whole, plants, tuning.controller), facts["closest"])
-        for goal, whole, facts in rows
-    )
-
-
-def _by_plant(
-    goal: Any, whole: Certificate, plants: Sequence[Model], controller: Any
-) -> tuple[float, ...]:
-    each = [whole] if len(plants) == 1 else [_certificate(goal, x, controller) for x in plants]
-    return tuple(float(x.probability) for x in each)
+    claims = []
+    for goal, whole, facts in zip(
+        limits, tuning.certificates, tuning.summary()["limits"], strict=False
+    ):
+        each = facts.get("probabilities", [facts["probability"]])
+        if not each:  # a doubt was refused before any plant was looked at
+            each = certified(goal, plants, tuning.controller).by_plant
+        claims.append(Claim(goal, whole, tuple(each), facts["closest"]))
+    return tuple(claims)
 
 
 def _certificate(goal: Any, plant: Any, controller: Any) -> Certificate:
