@@ -47,14 +47,31 @@ class Peaks(NamedTuple):
         return Peaks(*map(np.concatenate, zip([np.zeros(0)] * 4, *parts, strict=True)))
 
 
-def odds_of_unseen(fit: Fit, found: Scan) -> Float[np.ndarray, " k"]:
-    """The search's prior is generous, so as to miss no mode. One with no evidence counts less."""
-    log_share = np.clip(found.log_odds - found.log_prior - _EVIDENT, np.log(_LEAST_SHARE), 0)
-    return np.exp(np.minimum(found.log_odds + log_share + _log_kinship(fit, found.poles), 30))
+def odds_of_unseen(fit: Fit, found: Scan, channel: int) -> Float[np.ndarray, "sizes k"]:
+    """The search's prior is generous, so as to miss no mode.
+
+    It counts in full only for one that has evidence, or is as strong as the plant's other modes.
+    """
+    evident = np.exp(np.clip(found.log_odds - found.log_prior - _EVIDENT, np.log(_LEAST_SHARE), 0))
+    odds = np.exp(np.minimum(found.log_odds + _log_kinship(fit, found.poles), 30))
+    return (
+        odds * found.by_size[0][:, channel] * np.maximum(evident, _as_strong(fit, found, channel))
+    )
+
+
+def _as_strong(fit: Fit, found: Scan, channel: int) -> Float[np.ndarray, "sizes k"] | float:
+    """From 0 to 1. A mode's strength is its peak times its damping, which its skirts show."""
+    axis, poles = fit.lines.axis, fit.model.poles
+    damping, level = modes.damping_ratio(axis, poles), fit.layout.level(abs(axis.to_s(poles)))
+    known = (abs(fit.residues[channel]) * damping / level[channel])[damping < _LIGHT_DAMPING]
+    if not len(known := np.log(known[known > 0])):
+        return 0.0
+    own = np.log(SIZES[:, None] * modes.damping_ratio(axis, found.poles))
+    return np.exp(-(np.minimum(own - known.mean(), 0) ** 2) / (2 * (_KINSHIP**2 + known.var())))
 
 
 def unseen_modes(fit: Fit, found: Scan, channel: int) -> Peaks:
-    odds = odds_of_unseen(fit, found)
+    odds = odds_of_unseen(fit, found, channel)
     return _peaks(fit, fit, found, channel, odds / max(odds.sum(), 1))
 
 
@@ -71,7 +88,11 @@ def open_poles(fit: Fit, channel: int) -> Peaks:
         wide = max(fit.lines.spacing(centre), width) * np.linspace(-1.5, 1.5, 25)
         found = _scan_around(fit, centre + np.append(close, wide), 4 * width, mode)
         log_odds = found.log_odds + _log_kinship(fit, found.poles, mode)
-        parts.append(_peaks(fit, fit, found, channel, special.softmax(log_odds)))
+        parts.append(
+            _peaks(
+                fit, fit, found, channel, special.softmax(log_odds) * found.by_size[0][:, channel]
+            )
+        )
     return Peaks.joined(parts)
 
 
@@ -87,7 +108,7 @@ def stray_resonances(fit: Fit, channel: int) -> Peaks:
         log_odds = found.log_odds + _log_kinship(fit, found.poles)
         log_odds += _joint_score(trusting) - _joint_score(fit)
         chances = np.exp(log_odds - np.logaddexp(0, special.logsumexp(log_odds)))
-        parts.append(_peaks(fit, trusting, found, channel, chances))
+        parts.append(_peaks(fit, trusting, found, channel, chances * found.by_size[0][:, channel]))
     for run in (x for x in noise.runs() if len(x) > 1 and lines.is_sweep):
         frequency, heights = lines.frequency[run, None], np.sqrt(noise.excess[run, None])
         chances, widths = (
@@ -131,10 +152,10 @@ def _log_kinship(
 
 
 def _peaks(
-    best: Fit, fit: Fit, found: Scan, channel: int, chances: Float[np.ndarray, " k"]
+    best: Fit, fit: Fit, found: Scan, channel: int, chances: Float[np.ndarray, "sizes k"]
 ) -> Peaks:
     """How far each candidate of `fit`, at each of its sizes, takes the response from `best`'s."""
-    (kept,) = np.nonzero(chances > _NEGLIGIBLE)
+    (kept,) = np.nonzero(chances.sum(axis=0) > _NEGLIGIBLE)
     if not len(kept):
         return Peaks.joined([])
     axis, poles, own = fit.lines.axis, found.poles[kept], own_columns(fit, channel)
@@ -149,10 +170,10 @@ def _peaks(
     gains = direct * np.exp(-1j * gaussian.delay * s.imag)[:, None]
     gains -= np.einsum("kis,ks->ki", found.overlap[channel, kept], rest[:, 1:])
     gains = np.einsum("ki,kij->kj", gains, found.axes[channel, kept])
-    shares, means, variances = (x[:, channel, kept] for x in found.by_size)
+    means, variances = (x[:, channel, kept] for x in found.by_size[1:])
     power = abs(rest[:, 0] + np.sum(gains * means, -1)) ** 2 + np.sum(
         abs(gains) ** 2 * variances, -1
     )
-    columns = np.broadcast_arrays(chances[kept] * shares, s.imag, -s.real, np.sqrt(power))
+    columns = np.broadcast_arrays(chances[:, kept], s.imag, -s.real, np.sqrt(power))
     peaks = Peaks(*map(np.ravel, columns))
     return peaks.take(peaks.chance > _NEGLIGIBLE)

@@ -203,7 +203,7 @@ def _with_likely_modes(
     gaussian: ModalGaussian, fit: Fit, found: Scan, channel: int, most: int
 ) -> ModalGaussian:
     """The candidates that matter most enter the mean and the covariance, by their chances."""
-    odds, sizes = peaks.odds_of_unseen(fit, found), found.novelty[channel]
+    odds, sizes = peaks.odds_of_unseen(fit, found, channel).sum(axis=0), found.novelty[channel]
     stakes, chosen = odds * sizes, list[tuple[int, float]]()
     while len(chosen) < most and stakes.max() > 0:
         best = int(np.argmax(stakes))
