@@ -1,6 +1,7 @@
 """A prior's free hyperparameters: their likelihood, their prior, and the average over them."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
@@ -26,6 +27,7 @@ from hinfgp_jax.systems.parameters import Parameter, partition
 Vector = Float[Array, " parameters"]
 
 _LEAST_NOISE = 1e-14  # as a share of the output's power, so that exact data have a likelihood
+_LOG_NOISE, _LOG_RELATIVE_NOISE = -4.0, 2 * math.log(0.05)  # of variances, before any data
 _LOG_SPREAD, _NOISE_SPREAD, _LOGISTIC_SPREAD = 3.0, 8.0, 1.8
 # Draws follow this power of the likelihood, so that a few dozen reach its 1% tails.
 _FLATTENING = 0.6
@@ -33,15 +35,24 @@ _FARTHEST, _MODE_STEPS = 30.0, 100
 
 
 class Hyperparameters(eqx.Module):
-    """The free raw parameters, then the log of each unknown noise variance, as one vector."""
+    """The free raw parameters, then the log of each unknown noise variance, as one vector.
+
+    If `is_relative`, each sweep of unknown variance then has the log of its relative variance.
+    """
 
     prior: GP
     experiments: tuple[Data, ...]
     strictly: bool = eqx.field(static=True)
+    is_relative: bool = eqx.field(static=True, default=False)
 
     def start(self) -> Vector:
         unknown = sum(data.variance is None for data in self.experiments)
-        return jnp.append(ravel_pytree(partition(self.prior)[0])[0], jnp.full(unknown, -4.0))
+        noise = [_LOG_NOISE] * unknown + [_LOG_RELATIVE_NOISE] * len(self._relative())
+        return jnp.append(ravel_pytree(partition(self.prior)[0])[0], jnp.array(noise, float))
+
+    def _relative(self) -> list[int]:
+        is_open = [isinstance(x, FrequencyData) and x.variance is None for x in self.experiments]
+        return [index for index, x in enumerate(is_open) if x and self.is_relative]
 
     def unpack(self, vector: Vector) -> tuple[GP, tuple[Data, ...], list[Array]]:
         free, rest = partition(self.prior)
@@ -52,8 +63,12 @@ class Hyperparameters(eqx.Module):
             if data.variance is None:
                 relative = jnp.exp(vector[len(raw) + len(learned)]) + _LEAST_NOISE
                 learned.append(relative * _output_power(data))
+                variance, sweeps = learned[-1], self._relative()
+                if isinstance(data, FrequencyData) and index in sweeps:
+                    share = jnp.exp(vector[sweeps.index(index) - len(sweeps)])
+                    variance += share * abs(data.response) ** 2
                 experiments[index] = eqx.tree_at(
-                    lambda x: x.variance, data, learned[-1], is_leaf=lambda x: x is None
+                    lambda x: x.variance, data, variance, is_leaf=lambda x: x is None
                 )
         return eqx.combine(unravel(vector[: len(raw)]), rest), tuple(experiments), learned
 
@@ -83,7 +98,8 @@ class Hyperparameters(eqx.Module):
                 spreads.append((own.high - own.low) / 3 if own.closed else _LOGISTIC_SPREAD)
                 continue
             if own is None:
-                spreads.append(_NOISE_SPREAD)
+                is_relative = len(spreads) >= len(start) - len(self._relative())
+                spreads.append(_LOG_SPREAD if is_relative else _NOISE_SPREAD)
             elif math.isfinite(own.low):  # it may be a scale, which follows the data's units
                 given, spread = given + log_scale / 2, _LOG_SPREAD + abs(log_scale)
                 spreads.append(spread)
@@ -94,6 +110,7 @@ class Hyperparameters(eqx.Module):
 
 
 def averaged_posterior(problem: Hyperparameters, best: Vector, key: PRNGKeyArray, count: int) -> GP:
+    problem = replace(problem, is_relative=True)
     log_weights, batch = _components(problem, best, key, count)
     batch = batch if is_traced(batch) else jax.device_get(batch)
     parts = [
@@ -114,7 +131,8 @@ def _components(
         return problem.loss(vector), evidence.posterior(prior, experiments, False)
 
     # A scale that the data do not need has run off towards 0, where the prior brings it back from.
-    start = jnp.clip(best, -_FARTHEST + problem.start(), _FARTHEST + problem.start())
+    start = problem.start()
+    start = start.at[: len(best)].add(jnp.clip(best - start[: len(best)], -_FARTHEST, _FARTHEST))
     mode = minimize(energy, start, optax.lbfgs(), steps=_MODE_STEPS, flat=1e-2, patience=2).point
     spreads = problem.log_prior(mode)[1]
     curvature = jnp.nan_to_num(jax.hessian(energy)(mode) * jnp.outer(spreads, spreads))
