@@ -85,6 +85,10 @@ class AbstractConstraint(eqx.Module):
     def poles(self, gp: GP) -> Poles:
         return jnp.zeros(0, complex)
 
+    def discriminant(self, gp: GP, angle: Scalar) -> Scalar | None:
+        """That of `quadric`, if it is known without cancellation, which would lose a small disk."""
+        return None
+
 
 class QuadricSlice(AbstractSlice):
     """`tracked` holds the coefficients for the error `f - mean`, then the variance."""
@@ -248,12 +252,16 @@ def _laws(constraint: AbstractConstraint, gp: GP, angles: Angles, moments: Momen
         values, slopes, (quadric, scale) = jax.jvp(
             about_mean, (angle, mean), (jnp.ones(()), slope), has_aux=True
         )
+        known = constraint.discriminant(gp, angle)
+        discriminant = quadric.discriminant() if known is None else known * scale * scale
         return QuadricLaw(
             values=values,
             slopes=slopes,
             scale=scale,
-            discriminant=quadric.discriminant(),
-            real_discriminant=quadric._replace(linear=quadric.linear.real).discriminant(),
+            discriminant=discriminant,
+            real_discriminant=quadric._replace(linear=quadric.linear.real).discriminant()
+            if known is None
+            else discriminant - quadric.linear.imag**2,
             covariance=floored_covariance(moments, mean),
             roundoff=moments.roundoff[0],
             mean_noise=4 * EPS * jax.lax.stop_gradient(abs(mean) + abs(slope)),

@@ -39,6 +39,7 @@ _LIKELY = 0.01  # the least chance of a mode that the bulk allows for
 _STUDENT_TAIL = 1e-3  # where Student's law is matched by a normal one
 # Factors on the error, for the bulk and each tail, if the noise is not what the likelihood assumes.
 _MISSPECIFIED = np.array([1, 1.6, 1.6, 3, 3])
+_TAIL_WIDENING = (1, 1.2, 1.3, 1.6, 2)  # for what linearising and an estimated noise leave out
 _GAIN_SAFETY = 3.0  # a sandwich estimate is smallest in the very records that err most
 _TONE_IS_MODE, _DRIFT_IS_MODE = 1e-3, 0.02
 _SPARING = 0.8  # the share of the mean that comes from the likeliest scales
@@ -192,7 +193,7 @@ def _with_tails(
             parts.weights[-1] += mixture.weights[0] * weight
             continue
         factor = bulk.factor.copy()
-        factor[: len(core), : core.shape[1]] = core
+        factor[: len(core), : core.shape[1]] = _TAIL_WIDENING[index] * core
         parts.weights.append(mixture.weights[0] * weight)
         parts.gaussians.append(with_places(replace(bulk, factor=factor), own))
     rivals = [with_places(rival, places.deviations[0]) for rival in rivals]
