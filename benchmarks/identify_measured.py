@@ -110,8 +110,35 @@ def beam(folder):
     )
 
 
+def five_sweeps(folder):
+    layout = {"columns": "frequency,magnitude,phase", "units": "rad/s,linear,rad"}
+    link = folder / "quanser_flexlink_frf" / "SKE2024_data09-May-2025_1421.dat"
+    network = hgp.read(next((folder / "touchstone_vna").glob("*.s4p")))
+    return {
+        "Siglent": hgp.read(folder / "siglent_bode" / "SDS3034X_HD_Bode_transfer_DM.csv"),
+        "Quanser": hgp.read(link, **layout),
+        "UFF": part(hgp.read(folder / "uff58_frf" / "dataset58_FRF.unv"), np.s_[20:1600:2]),
+        "network": hgp.FrequencyData(network.omega, network.response[:, 0, 0], dt=0),
+        "stage": hgp.read(folder / "tokyo_motion" / "stage_encoder1.csv"),
+    }
+
+
+def bands(folder):
+    """The share of held-out points within the 95% band of the model's error and the noise."""
+    shares = []
+    for name, data in five_sweeps(folder).items():
+        rank = np.unique(data.omega, return_inverse=True)[1]  # repeats stay together
+        result = hgp.identify(part(data, rank % 2 == 0))
+        test = part(data, (rank % 2 == 1) & (rank < rank.max()))
+        mean = result.plant.response(test.omega)
+        variance = result.plant.variance(test.omega) + result.noise_variance(test.omega)
+        inside = abs(test.response - mean) ** 2 < -np.log(0.05) * variance
+        shares.append(f"{name} {inside.mean():.0%}")
+    return ", ".join(shares)
+
+
 def main():
-    cases = {case.__name__: case for case in (siglent, quanser, uff, hammer, mirror, beam)}
+    cases = {case.__name__: case for case in (siglent, quanser, uff, hammer, mirror, beam, bands)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases))

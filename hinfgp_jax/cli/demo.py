@@ -19,10 +19,7 @@ from hinfgp_jax.process.gp import GP
 RESONANCE_HZ, DAMPING, DT = 10.0, 0.1, 0.01
 SAMPLES, FILTERS, TAPS, WINDOW_WIDTH = 1000, 25, 1000, 0.25
 _NOISE_POWER = 1e-4  # of each signal, relative to the input's
-_CAVEAT = (
-    "As in the paper, this bound takes the fitted hyperparameters as exact, so it fails more often "
-    "than it says. On your own data use hinfgp identify, which allows for their uncertainty."
-)
+_RTOL = 1e-3
 
 
 def run(args: Namespace) -> Report:
@@ -37,10 +34,11 @@ def run(args: Namespace) -> Report:
 
     sweep = measure(seed=0)
     result = fit_resonance(sweep)
+    posterior = result.averaged()
     if plot:
         title = f"A resonance at {RESONANCE_HZ:g} Hz, from {FILTERS} noisy estimates"
         files.write_bode(plot, title, result, sweep, lambda axes: _draw_truth(axes, sweep))
-    bound = claims.sizes(gain_bound(result.posterior, args.risk))
+    bound = claims.sizes(gain_bound(posterior, args.risk, rtol=_RTOL))
     geometric, cozine = result.prior.kernel.terms  # type: ignore[attr-defined]
     frequency, damping = fitted_mode(result)
     true_gain = abs(scipy.signal.freqz(*true_system(), 2**14)[1]).max()
@@ -57,7 +55,8 @@ def run(args: Namespace) -> Report:
         f"A system that resonates at {RESONANCE_HZ:g} Hz with {DAMPING:.0%} damping is driven by "
         f"white noise for {SAMPLES} samples at {1 / DT:g} Hz. {FILTERS} DFT filters estimate its "
         f"response; their Gaussian window's standard deviation is {WINDOW_WIDTH:g} of its {TAPS} "
-        "taps. A geometric + cozine prior is fitted to those estimates by maximum likelihood."
+        "taps. A geometric + cozine prior is fitted to those estimates by maximum likelihood. "
+        "The bound also allows for the uncertainty of its hyperparameters and of the noise."
     )
     fitted = {
         "geometric kernel": f"alpha = {geometric.alpha:.4g}, sigma = {geometric.sigma:.4g}",
@@ -69,7 +68,7 @@ def run(args: Namespace) -> Report:
         f"{confidence_text(args.risk)} bound on the gain": claims.bound_text(bound),
         "true peak gain": gain_text(true_gain),
     }
-    sections = [paragraph(story), table(fitted), paragraph(_CAVEAT)]
+    sections = [paragraph(story), table(fitted)]
     written = table({"plot written to": plot})
     return Report(bound["gain"] is not None, facts, [*sections, written, skipped])
 

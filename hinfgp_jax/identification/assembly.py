@@ -66,6 +66,7 @@ def assemble(fitted: Fitted, dt: float) -> Identification:
         outliers=np.unique(np.concatenate([channel.outliers for channel in channels])),
         residuals=_residuals(channels).reshape(-1, *shape),
         warnings=tuple(warnings),
+        _noise_curves=tuple(map(_noise_curve, channels)),
     )
 
 
@@ -145,6 +146,12 @@ def _noise_level(channel: Channel) -> tuple[float, float]:
         np.sqrt(typical((noise.regular - relative) * abs(channel.to_output(fit.lines)) ** 2)),
         np.sqrt(np.median(relative / fit.residuals.signal)),
     )
+
+
+def _noise_curve(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
+    fit, lines = channel.fit, channel.fit.lines
+    variance = residuals.local_noise(fit) * abs(channel.to_output(lines)) ** 2
+    return lines.frequency * lines.axis.unit, variance
 
 
 def _residuals(channels: list[Channel]) -> np.ndarray:

@@ -54,8 +54,9 @@ class FitResult(eqx.Module):
         """The posterior with the uncertainty of the hyperparameters and the noise carried along.
 
         It is a mixture over weighted draws of them, by Hamiltonian Monte Carlo around the optimum
-        that was found. A sweep without a variance is allowed relative noise too. It costs about `200 * count` gradients of the likelihood, and a
-        certificate on it costs `count` times as much as one on `posterior`.
+        that was found. A sweep without a variance is allowed relative noise too. It costs about
+        `200 * count` gradients of the likelihood, and a certificate on it costs `count` times as
+        much as one on `posterior`.
 
         Args:
             count: How many draws, at most 1,000.

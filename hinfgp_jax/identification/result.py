@@ -14,6 +14,7 @@ from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.systems.timebase import describe_dt
+from hinfgp_jax.systems.types import Reals
 
 _LEVEL = 0.95
 
@@ -83,6 +84,22 @@ class Identification:
     outliers: Int[np.ndarray, " outliers"]
     residuals: Complex[np.ndarray, "n *channels"]
     warnings: tuple[str, ...]
+    _noise_curves: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+
+    def noise_variance(self, omega: Reals) -> Float[np.ndarray, "..."]:
+        """`E|e|^2` of the noise on one point of a sweep, or one line of a record's spectrum.
+
+        Unlike `noise` it follows the noise's colour, and a sweep's local scatter. With the plant's
+        `variance` it makes the band in which a new measurement should fall.
+
+        Args:
+            omega: Frequencies in rad/s. Beyond the measured ones the variance is held.
+
+        Returns:
+            Variances, shaped like `omega` and then, for several channels, like `noise.absolute`.
+        """
+        curves = np.stack([np.interp(omega, *curve) for curve in self._noise_curves], axis=-1)
+        return curves.reshape(np.shape(omega) + np.shape(self.noise.absolute))
 
     @property
     def coverage(self) -> float:

@@ -58,7 +58,7 @@ class _Gaussian(NamedTuple):
     def of(cls, loop: Loop, gp: GP, accuracy: Accuracy, earlier: list["_Gaussian"]) -> "_Gaussian":
         """On the host, it joins the `earlier` ones, which may have the same mean loop."""
         law = Remembered.of(gp)
-        loop = standard_form(_around(loop, law.gp))
+        loop = standard_form(around(loop, law.gp))
         alike = (x.nominal for x in earlier if are_equal(x.law.gp.mean, law.gp.mean))
         nominal = next(alike, None) or nominal_stability(loop)
         ray = RayRegion.around(loop.gp, _ErrorGain(loop), nominal.poles)
@@ -85,7 +85,7 @@ class LoopBounds:
         return self.components.bound(lambda one, _: _judged(one.loop, one.nominal, one.ray))
 
     def beyond(self, limit: Limit, granted: Scalar | float = 0.0) -> Bound:
-        """Of instability, or of passing the limit. Below the band, a peak of `granted` passes too."""
+        """Of instability, or of passing the limit. Below the band, a peak of `granted` is fine."""
 
         def bound_on(one: _Gaussian, log_beside: Scalar) -> Bound:
             region, ray = one.region(limit), one.ray
@@ -97,7 +97,8 @@ class LoopBounds:
         return self.components.bound(bound_on)
 
 
-def _around(loop: Loop, gp: GP) -> Loop:
+def around(loop: Loop, gp: GP) -> Loop:
+    """The same loop, with another process in its plant."""
     return eqx.tree_at(lambda x: x.plant.gp, loop, gp)
 
 
@@ -116,7 +117,7 @@ def _certify(loop: Loop, limit: Limit | None, accuracy: Accuracy) -> tuple[Certi
 @driver
 def certify_small_gain(loop: Loop, accuracy: Accuracy) -> tuple[Certificate, Array]:
     def bound_on(gp: GP, log_beside: Scalar) -> Bound:
-        own = standard_form(_around(loop, gp))
+        own = standard_form(around(loop, gp))
         nominal = nominal_stability(own)
         kernel = Filtered(own.gp.kernel, _MeanErrorGain(_ErrorGain(own), nominal.poles))
         region = QuadricRegion(replaced(own.gp, kernel=kernel, mean=None), GainLimit(np.ones(())))

@@ -19,11 +19,12 @@ from hinfgp_jax._core.arithmetic import LEAST_POWER
 from hinfgp_jax._core.compiling import bind
 from hinfgp_jax._core.validation import checked, checked_count, is_traced
 from hinfgp_jax.certificates.result import Status
+from hinfgp_jax.loops.certify import around
 from hinfgp_jax.loops.loop import Loop, PlantLike, close_loop
 from hinfgp_jax.loops.nyquist import nominal_stability
 from hinfgp_jax.loops.peaks import Transfer
 from hinfgp_jax.loops.plant import Plant, fraction, value_and_slope
-from hinfgp_jax.process.interface import mean_at
+from hinfgp_jax.process.interface import components_of, mean_at
 from hinfgp_jax.process.moments import real_covariance
 from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems.lti import Rational
@@ -86,6 +87,7 @@ def next_frequencies(
     if status != Status.OK:
         raise ValueError(f"controller must stabilise the mean plant. {status.message}")
 
+    loop = _riskiest(loop, requirements)
     grid = make_grid(loop, scan(loop.plant, weight_poles(x.transfer for x in requirements)), True)
     omega = _default_candidates(loop, grid) if candidates is None else candidates
     parts = zip(*(_hazards(loop, grid, x) for x in requirements), strict=True)
@@ -100,6 +102,21 @@ def next_frequencies(
         margins[watched], log_weights[watched], np.asarray(cross), np.asarray(mutual), noise, count
     )
     return jax.device_put(np.asarray(omega)[chosen])
+
+
+def _riskiest(loop: Loop, requirements: Sequence[Requirement]) -> Loop:
+    """Around the component of a mixture that adds most to the risk, and whose mean is stabilised."""
+    weights, components = components_of(loop.gp)
+    if len(components) == 1:
+        return loop
+    loops = [around(loop, gp) for gp in components]
+
+    def log_risk(loop: Loop) -> float:
+        pairs = [(x.certify(loop), x.risk) for x in requirements]
+        shares = [min(float(x.log_bound), 0) - np.log(risk) for x, risk in pairs if x.ok]
+        return max(shares, default=-np.inf)
+
+    return loops[int(np.argmax(np.log(weights) + list(map(log_risk, loops))))]
 
 
 def _default_candidates(loop: Loop, grid: Grid) -> Any:

@@ -71,7 +71,7 @@ def input_noise_bias(fit: Fit, channel: int) -> float:
 
 
 def tones(fit: Fit) -> Bool[np.ndarray, " modes"]:
-    """Poles that ring all through a record but that no input is seen to drive, as hum and drift do."""
+    """Poles that last all through a record but that no input is seen to drive: hum and drift."""
     model, inputs = fit.model, len(fit.lines.u)
     s = fit.lines.axis.to_s(model.poles)
     shape = (*model.mode_scales.shape, 2)

@@ -17,6 +17,7 @@ _EFFORT = 0.5
 _CLOSE_RECORD = 0.15
 _CONTORTED = 100.0
 _FEW_LINES = 10
+_NEIGHBOURS, _MOST_SURPRISE = 7, 30.0
 _OPEN = 0.005  # the chance of a hidden peak that is worth a warning
 
 
@@ -41,6 +42,13 @@ def inflation(fit: Fit) -> Float[np.ndarray, " n"]:
     local = ndimage.uniform_filter1d(agreement, window) / ndimage.uniform_filter1d(power, window)
     correlation = np.clip(local.max(0), 0, 1 - 1 / window)
     return (1 + correlation) / (1 - correlation)
+
+
+def local_noise(fit: Fit) -> Float[np.ndarray, " n"]:
+    """The noise's variance, raised where the neighbouring held-out errors are larger than it."""
+    surprise = np.minimum(abs(standardized(fit)) ** 2, _MOST_SURPRISE)
+    excess = ndimage.uniform_filter1d(surprise, _NEIGHBOURS, mode="mirror")
+    return fit.model.noise.regular * np.maximum(excess, 1)
 
 
 def findings(fit: Fit, inflation: Float[np.ndarray, " n"]) -> list[Finding]:
