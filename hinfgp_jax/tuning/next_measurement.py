@@ -105,7 +105,7 @@ def next_frequencies(
 
 
 def _riskiest(loop: Loop, requirements: Sequence[Requirement]) -> Loop:
-    """Around the component of a mixture that adds most to the risk, and whose mean is stabilised."""
+    """Around the component of a mixture that adds most to the risk, and is not refused."""
     weights, components = components_of(loop.gp)
     if len(components) == 1:
         return loop

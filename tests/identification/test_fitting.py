@@ -75,3 +75,26 @@ def test_restarts_find_a_resonance_far_from_the_start(angle):
     result = hgp.fit(hgp.GP(kernels.Geometric(0.5) + kernels.Cozine(0.8, 2.0)), data)
     assert result.converged
     assert result.prior.kernel.terms[1].omega0 == pytest.approx(angle, rel=0.01)
+
+
+@pytest.mark.long
+def test_the_averaged_posterior_is_that_of_quadrature_over_a_users_hyperparameter():
+    def kernel(z, w, alpha):
+        return 1 / (1 - alpha / (z * w.conj()))
+
+    def prior(alpha):
+        return hgp.GP(hgp.kernels.Custom(kernel, alpha=hgp.Parameter(alpha, 0, 1)))
+
+    omega = np.linspace(0.8, 3, 4)
+    data = hgp.FrequencyData(omega, 1 / (np.exp(1j * omega) - 0.5), 1e-2)
+    grid = [prior(alpha) for alpha in (np.arange(60) + 0.5) / 60]
+    weights = np.exp([gp.log_marginal_likelihood(data) for gp in grid])
+    posteriors = [gp.condition(data) for gp in grid]
+    means = np.array([gp.response(0.3) for gp in posteriors])
+    mean = np.average(means, weights=weights)
+    spreads = np.array([gp.variance(0.3) for gp in posteriors]) + abs(means - mean) ** 2
+    variance = np.average(spreads, weights=weights)
+
+    averaged = hgp.fit(prior(0.5), data, restarts=0).averaged(200)
+    assert abs(averaged.response(0.3) - mean) < 0.1 * np.sqrt(variance)
+    assert float(averaged.variance(0.3)) == pytest.approx(variance, rel=0.25)

@@ -1,0 +1,100 @@
+"""Coarse sweeps and imperfect records, judged on the true plant."""
+
+import imperfect_plants
+import numpy as np
+import pytest
+
+import hinfgp_jax as hgp
+
+OMEGA = np.geomspace(0.01, 100, 100)
+
+
+def sweep(modes, seed=0, noise=0.03, omega=OMEGA):
+    def response(at):
+        s = 1j * at[..., None]
+        frequency, damping, gain = np.transpose(modes)
+        terms = gain * frequency**2 / (s**2 + 2 * damping * frequency * s + frequency**2)
+        return 0.5 / (1j * at + 0.5) + terms.sum(-1)
+
+    errors = noise * np.random.default_rng(seed).normal(size=(len(omega), 2)) @ [1, 1j] / 2**0.5
+    return hgp.FrequencyData(omega, response(omega) * (1 + errors), dt=0), response
+
+
+def largest_error(posterior, response):
+    omega = np.geomspace(*np.asarray(posterior.band), 20_000)
+    return abs(response(omega) - posterior.response(omega)).max()
+
+
+def chance_of_the_true_error(posterior, response):
+    error = largest_error(posterior, response)
+    certificate = hgp.excursion_bound(posterior.centered(), error, band=posterior.band)
+    assert certificate.ok
+    return certificate.probability
+
+
+@pytest.fixture(scope="module")
+def needle():
+    """Halfway between two points, and a twentieth as wide as their distance."""
+    data, response = sweep([(np.sqrt(OMEGA[60] * OMEGA[61]), 0.002, -0.02)])
+    return hgp.identify(data), response
+
+
+def test_a_peak_between_two_points_is_allowed_for_and_named(needle):
+    result, response = needle
+    assert chance_of_the_true_error(result.posterior, response) > 0.01
+    assert any("near 0.44" in x and "Measure" in x for x in result.warnings)
+    # The tails leave the error bars elsewhere alone.
+    assert np.sqrt(result.posterior.variance(0.3)) < 0.02
+
+
+def test_the_tuner_gives_up_gain_at_an_open_peak_and_says_so(needle):
+    result, response = needle
+    tuned = hgp.tune(result.plant, hgp.controllers.PI(), starts=4)
+    omega = np.geomspace(1e-3, 1e3, 200_000)
+    loop = response(omega) * (tuned.controller.kp + tuned.controller.ki / (1j * omega))
+    assert tuned.feasible and np.max(1 / abs(1 + loop)) < 2
+    assert any("limits this design" in x for x in tuned.warnings)
+    chosen = hgp.next_frequencies(result.plant, tuned.controller, 1e-4)
+    assert OMEGA[60] < chosen[0] < OMEGA[61]
+
+
+def test_neighbouring_resonances_are_not_set_aside_as_stray_points():
+    data, response = imperfect_plants.rig(105)
+    result = hgp.identify(data)
+    assert not len(result.outliers) and largest_error(result.posterior, response) < 0.2
+
+
+def test_a_resolved_plant_has_one_gaussian():
+    omega = np.linspace(0, np.pi, 400)
+    noise = 0.01 * np.random.default_rng(0).normal(size=(400, 2)) @ [1, 1j]
+    truth = 1 / np.polyval([1, -0.9, 0.7], np.exp(1j * omega))
+    assert hgp.identify(hgp.FrequencyData(omega, truth + noise)).posterior.mixture is None
+
+
+def test_hum_is_named_and_stays_out_of_the_response():
+    data, response = imperfect_plants.hum(2)
+    result = hgp.identify(data)
+    assert any("hum" in x for x in result.warnings)
+    assert largest_error(result.posterior, response) < 0.4
+
+
+def test_what_a_swept_sine_does_not_reach_is_in_the_variance():
+    data, response = imperfect_plants.swept_sine(2)
+    posterior = hgp.identify(data).posterior
+    above = np.linspace(float(posterior.band[1]), np.pi, 500)
+    mean, truth = posterior.response(above), response(above)
+    assert abs(mean).max() < 1.2 * abs(truth).max()
+    assert np.all(abs(mean - truth) ** 2 < 16 * posterior.variance(above))
+
+
+@pytest.mark.parametrize("family, seed", [("saturation", 12), ("input-noise", 15)])
+def test_distortion_and_input_noise_widen_the_error_bars(family, seed):
+    data, response = imperfect_plants.FAMILIES[family](seed)
+    assert chance_of_the_true_error(hgp.identify(data).posterior, response) > 0.01
+
+
+def test_the_noise_variance_follows_the_noise():
+    data, response = sweep([(5.0, 0.05, 0.02)], omega=np.geomspace(0.01, 100, 300))
+    omega = np.geomspace(0.02, 50, 40)
+    ratio = hgp.identify(data).noise_variance(omega) / abs(0.03 * response(omega)) ** 2
+    assert 0.8 < np.median(ratio) < 1.5
