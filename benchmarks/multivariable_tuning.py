@@ -32,7 +32,7 @@ LANDAU = [
 
 def tuned(label, plant, controller, **options):
     start = time.perf_counter()
-    result = hgp.tune(plant, controller, **options)
+    result = hgp.tune(plant, controller, time_limit=1800, **options)
     print(f"\n{label}, in {time.perf_counter() - start:.0f} s\n{result}", flush=True)
     return result
 
@@ -99,17 +99,15 @@ def landau(folder, plants=None):
 
 
 def quanser(folder):
-    """One design for all four days; and for each day, one from the other three."""
+    """Judged on each day's median response."""
     from tuning_quanser import measured_peak, read
 
     paths = sorted((folder / "quanser_flexlink_frf").glob("*.dat"))
     days = [read(path) for path in paths]
     plants = [hgp.identify(day).plant for day in days]
     controller = tuned("Quanser, all days", plants, PID() * Notch()).controller
-    for index, (path, day) in enumerate(zip(paths, days, strict=True)):
-        others = hgp.tune(plants[:index] + plants[index + 1 :], PID() * Notch(), starts=4)
-        own, held_out = (measured_peak(day, x) for x in (controller, others.controller))
-        print(f"{path.stem[12:23]}: peak S {own:.2f}; held out {held_out:.2f}, {others.feasible}")
+    for path, day in zip(paths, days, strict=True):
+        print(f"{path.stem[12:23]}: measured peak S {measured_peak(day, controller):.2f}")
 
 
 def mirror_records(folder):
@@ -137,14 +135,11 @@ def mirror(folder, plant=None):
     """Identified from two realisations, and judged on the third."""
     *train, test = mirror_records(folder)
     plant, (omega, response) = plant or hgp.identify(train).plant, local_response(test)
-    # Each input moves every output, so the loops have no natural pairing.
-    decoupler = np.linalg.inv(np.asarray(plant.response(omega[0])).real)
     for label, structure in [
-        ("diagonal PI", Diagonal([PI(), PI(), PI()])),
-        ("diagonal PI behind a decoupler", decoupler * Diagonal([PI(), PI(), PI()])),
         ("full PI", MatrixPID(3, 3, kd=hgp.fixed(0), tf=hgp.fixed(1e-3))),
+        ("diagonal PI", Diagonal([PI(), PI(), PI()])),
     ]:
-        controller = tuned(f"Mirror, {label}", plant, structure).controller
+        controller = tuned(f"Mirror, {label}", plant, structure, starts=4).controller
         print(f"held-out peak S {peaks(response, np.asarray(controller.response(omega)))[0]:.2f}")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
-from hinfgp_jax.loops.plant import AnyPlant
+from hinfgp_jax.loops.plant import Plant
 from hinfgp_jax.process.frequencies import Band, resolving_grid, usual_band, whole_band
 
 Points = Complex[np.ndarray, " n"]
@@ -39,12 +39,12 @@ class NoCancellation(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class CoprimePlant:
-    plant: AnyPlant
+    plant: Plant
     gp_at: Function
     """The value of the plant's GP: its mean, or one draw."""
 
     @classmethod
-    def mean(cls, plant: AnyPlant) -> "CoprimePlant":
+    def mean(cls, plant: Plant) -> "CoprimePlant":
         return cls(plant, lambda points: np.asarray(plant.gp(points)))
 
     @cached_property

@@ -10,7 +10,6 @@ from jaxtyping import Array, Complex, Float
 from hinfgp_jax._core.compiling import jit
 from hinfgp_jax.loops.plant import (
     AbstractPlant,
-    AnyPlant,
     JoinedPlant,
     Plant,
     as_plant,
@@ -36,7 +35,7 @@ Affine = Complex[Array, " 2"]
 
 
 class Loop(eqx.Module):
-    plant: AnyPlant
+    plant: Plant
     controller: Rational
 
     @property
@@ -88,16 +87,16 @@ def close_loop(plant: Any, controller: Any) -> Loop:
     plant = as_plant(plant)
     gp = plant.gp
     system = proper_system(with_dt(controller, gp.dt), gp.dt, "controller")
-    fraction = (system.num, system.den) if isinstance(system, LTI) else None
+    given = (system.num, system.den) if isinstance(system, LTI) else None
     known = polynomial_part(plant).coefficients
-    fraction, known = _balanced(fraction, known, gp.omega_ref, not gp.dt)
-    if fraction is not None:
-        system = eqx.tree_at(lambda x: (x.num, x.den), system, fraction)
+    scaled, known = _balanced(given, known, gp.omega_ref, not gp.dt)
+    if scaled is not None:
+        system = eqx.tree_at(lambda x: (x.num, x.den), system, scaled)
     return Loop(_with_coefficients(plant, known), Rational(system, gp.omega_ref))
 
 
-def _with_coefficients(plant: AnyPlant, known: Array) -> AnyPlant:
-    if isinstance(plant, Plant):
+def _with_coefficients(plant: Plant, known: Array) -> Plant:
+    if not isinstance(plant, JoinedPlant):
         return Plant(plant.gp, known, plant.cancelled)
     return JoinedPlant(_with_coefficients(plant.inner, known), plant.system, plant.is_sum)
 

@@ -9,7 +9,7 @@ The last terms stand for poles below the measured band, whose places the data ca
 `δ` is any number of size 1 at most. Within the band it is 0, since `f` was fitted to the truth.
 """
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -134,22 +134,22 @@ class AbstractPlant(eqx.Module):
         """
         return _mapped(self, on_axis(self.gp, omega)[None], self.gp.sample(key, omega, count))[0]
 
-    def __mul__(self, other: Any) -> "AnyPlant":
+    def __mul__(self, other: Any) -> "Plant":
         return _joined(self, as_operand(other, self.dt, "a plant's factor"), is_sum=False)
 
-    def __add__(self, other: Any) -> "AnyPlant":
+    def __add__(self, other: Any) -> "Plant":
         return _joined(self, as_operand(other, self.dt, "a plant's addend"), is_sum=True)
 
     __rmul__ = __mul__
     __radd__ = __add__
 
-    def __neg__(self) -> "AnyPlant":
+    def __neg__(self) -> "Plant":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "AnyPlant":
+    def __sub__(self, other: Any) -> "Plant":
         return -(-self + other)
 
-    def __rsub__(self, other: Any) -> "AnyPlant":
+    def __rsub__(self, other: Any) -> "Plant":
         return -self + other
 
 
@@ -179,12 +179,24 @@ class Plant(AbstractPlant):
         return f"Plant(a fraction of order {self.order} in a stable GP, {describe_dt(self.dt)})"
 
 
-class JoinedPlant(AbstractPlant):
-    """A plant times a known `StateSpace`, or plus one, which stays in that form."""
+if TYPE_CHECKING:
+    _LikePlant = Plant
+else:
+    _LikePlant = AbstractPlant
 
-    inner: "AnyPlant"
+
+class JoinedPlant(_LikePlant):
+    """A plant times a known `StateSpace`, or plus one, which stays in that form.
+
+    It serves as a `Plant`, but computes what that one stores, and so cannot inherit its fields.
+    """
+
+    inner: Plant
     system: StateSpace
     is_sum: bool = eqx.field(static=True)
+
+    def __init__(self, inner: Plant, system: StateSpace, is_sum: bool) -> None:
+        self.inner, self.system, self.is_sum = inner, system, is_sum
 
     @property  # type: ignore[misc]
     def gp(self) -> GP:  # type: ignore[override]
@@ -209,9 +221,6 @@ class JoinedPlant(AbstractPlant):
 
     def __repr__(self) -> str:
         return f"({self.inner!r} {'+' if self.is_sum else '*'} {self.system!r})"
-
-
-AnyPlant = Plant | JoinedPlant
 
 
 class UncertainPlant(AbstractPlant):
@@ -265,7 +274,7 @@ class UncertainPlant(AbstractPlant):
         return jnp.zeros(())
 
 
-def as_plant(plant: Any) -> AnyPlant:
+def as_plant(plant: Any) -> Plant:
     if isinstance(plant, JoinedPlant):
         return plant
     if isinstance(plant, UncertainPlant) and isinstance(plant.nominal, StateSpace):
@@ -276,27 +285,27 @@ def as_plant(plant: Any) -> AnyPlant:
     return _offset(checked_gp(plant, "plant"), 0.0)
 
 
-def polynomial_part(plant: AnyPlant) -> Plant:
+def polynomial_part(plant: Plant) -> Plant:
     """What is left without the state-space systems that were joined to it."""
-    return plant if isinstance(plant, Plant) else polynomial_part(plant.inner)
+    return polynomial_part(plant.inner) if isinstance(plant, JoinedPlant) else plant
 
 
 def fraction(plant: AbstractPlant, z: Point) -> Complex[Array, "2 3"]:
     """At one point, or at points of shape `(n, 1, 1)`."""
     plant = as_plant(plant)
-    if isinstance(plant, Plant):
+    if not isinstance(plant, JoinedPlant):
         return polynomials.evaluate(plant.coefficients, z, plant.dt, plant.gp.omega_ref)
     known = _fractions(Rational(plant.system, plant.gp.omega_ref), z)
-    return _join(fraction(plant.inner, z), *known, plant.is_sum)
+    return _join(fraction(plant.inner, z), known, plant.is_sum)
 
 
-def fraction_sizes(plant: AnyPlant, z: Point) -> Float[Array, "2 3"]:
+def fraction_sizes(plant: Plant, z: Point) -> Float[Array, "2 3"]:
     """Rounding leaves about `eps` times this in `fraction`, however small that is."""
-    if isinstance(plant, Plant):
+    if not isinstance(plant, JoinedPlant):
         return polynomials.sizes(plant.coefficients, z, plant.dt, plant.gp.omega_ref)
     known = Rational(plant.system, plant.gp.omega_ref)
-    own = _join(abs(fraction(plant.inner, z)), *known.fraction_sizes(z), plant.is_sum)
-    return own + _join(fraction_sizes(plant.inner, z), *map(abs, known.fraction(z)), plant.is_sum)
+    own = _join(abs(fraction(plant.inner, z)), known.fraction_sizes(z), plant.is_sum)
+    return own + _join(fraction_sizes(plant.inner, z), map(abs, known.fraction(z)), plant.is_sum)
 
 
 def value_and_slope(terms: Complex[Array, "*shape 2 3"], f: Array) -> tuple[Array, Array]:
@@ -328,7 +337,7 @@ def _offset(gp: GP, constant: float) -> Plant:
     return Plant(gp, coefficients, coefficients[1, 1, 0])
 
 
-def _joined(plant: AbstractPlant, system: System, is_sum: bool) -> AnyPlant:
+def _joined(plant: AbstractPlant, system: System, is_sum: bool) -> Plant:
     name = "a plant's addend" if is_sum else "a plant's factor"
     plant, system = as_plant(plant), proper_system(system, plant.dt, name)
     if isinstance(plant, JoinedPlant) or isinstance(system, StateSpace):
@@ -344,9 +353,9 @@ def _joined_coefficients(coefficients: Coefficients, lti: LTI, is_sum: bool) -> 
     return jnp.stack([top, _times(bottom, den)])
 
 
-def _join(terms: Array, num: Any, den: Any, is_sum: bool) -> Array:
-    """The same for values."""
-    top, bottom = terms[..., :1, :], terms[..., 1:, :]
+def _join(terms: Array, known: Any, is_sum: bool) -> Array:
+    """The same for values. `known` is a numerator and a denominator."""
+    (num, den), top, bottom = known, terms[..., :1, :], terms[..., 1:, :]
     top = top * den + bottom * num if is_sum else top * num
     return array_module().concatenate([top, bottom * den], axis=-2)
 

@@ -3,7 +3,7 @@
 import contextlib
 import numbers
 import operator
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -128,6 +128,12 @@ class LTI(eqx.Module):
             return as_state_space(self, None, "the LTI").feedback(other)
         den = jnp.polyadd(jnp.convolve(self.den, other.den), jnp.convolve(self.num, other.num))
         return LTI(jnp.convolve(self.num, other.den), den, self.dt)
+
+    @overload
+    def __mul__(self, other: "LTI | float") -> "LTI": ...
+
+    @overload
+    def __mul__(self, other: SystemLike) -> "System": ...
 
     def __mul__(self, other: SystemLike) -> "System":
         if not _is_lti_like(other):

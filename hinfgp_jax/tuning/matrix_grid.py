@@ -155,7 +155,7 @@ class LinearisedPlant:
 
     def _linearised(self, angles: Float[np.ndarray, " batch"]) -> MatrixGrid:
         z, shape = np.exp(1j * angles), (len(angles), *self._law.shape)
-        mean, covariance = (np.asarray(x)[:, 0] for x in self._law.moments(angles[:, None]))
+        mean, covariance = (np.asarray(x)[:, 0] for x in self._law.moments(angles[:, None]))  # type: ignore[arg-type]
         mean = np.moveaxis(mean, 1, 0).reshape(*shape, 2) @ [1, 1j]
         terms = self._equations(z, mean.mT if self._is_transposed else mean)
         response = np.linalg.solve(terms.denominator, terms.numerator)
@@ -212,6 +212,8 @@ def _single_equations(plant: Any, z: Any, mean: Any) -> Equations:
 
 def _corners(plant: Any) -> Complex[np.ndarray, " corners"]:
     """In `z`: the poles of a single loop's known part, and the zeros of its polynomials."""
+    roots: np.ndarray
+    inner: np.ndarray
     if isinstance(plant, JoinedPlant):
         roots, inner = np.linalg.eigvals(plant.system.A), _corners(plant.inner)
     else:

@@ -44,7 +44,7 @@ class MatrixProgram(AbstractProgram):
             parts = zip(*(evaluate(raw, own) for own in grids), strict=True)
             traces, phase = (np.concatenate(x, axis=-1)[..., :count] for x in parts)
             # Newton's identities give det(I + factor L) as a polynomial in the factor.
-            terms = [np.ones(count)]
+            terms: list[Any] = [np.ones(count)]
             for order in range(1, len(traces) + 1):
                 signed = ((-1) ** k * traces[k] * terms[-1 - k] for k in range(order))
                 terms.append(sum(signed) / order)

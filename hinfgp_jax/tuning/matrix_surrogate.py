@@ -54,7 +54,7 @@ class _Diagonal(NamedTuple):
 
 def in_parts(controller: Any) -> Any:
     """The matrices of each part, since many small systems are quicker to evaluate than one."""
-    compounds = {controllers.Series: _Product, controllers.Diagonal: _Diagonal}
+    compounds: dict[Any, Any] = {controllers.Series: _Product, controllers.Diagonal: _Diagonal}
     if type(controller) in compounds:
         return compounds[type(controller)](tuple(map(in_parts, controller.parts)))
     return Matrices(*map(jnp.asarray, matrices_of(as_state_space(controller, None, "controller"))))
@@ -67,7 +67,7 @@ class Points(NamedTuple):
     bottom: Values
 
     @classmethod
-    def of(cls, z: Values, sampled: bool, omega_ref: Array) -> "Points":
+    def of(cls, z: Any, sampled: bool, omega_ref: Array) -> "Points":
         return cls(*(x * reciprocal(z) for x in pencil.quotient(z, sampled, omega_ref)))
 
     def response(self, system: Any) -> tuple[Stack, Values]:
@@ -197,6 +197,7 @@ class MatrixLoop(NamedTuple):
         """With an error `E`, the function is `(mean + through E right) (I + entry E right)^-1`."""
         plant, (own, other, third) = jnp.asarray(self.grid.response), transfer.mix
         outputs, inputs = (identity(size) for size in plant.shape[:2])
+        entry: Any
         if transfer.is_at_input:
             entry, right = self.controller, inputs - product(self.effort, plant)
             usual = other * inputs + (own - other) * right, other * self.controller

@@ -174,8 +174,10 @@ def proposals_of(crossovers: Any, columns: Columns) -> Proposals:
 def joined(each: list[Proposals]) -> Proposals:
     """Equally many of each, in turns, within the widest of their limits."""
     crossovers, raw, is_gain, is_linear, low, high, scales_exactly = zip(*each, strict=True)
-    turns = (np.stack(x, axis=1).reshape(-1, *x[0].shape[1:]) for x in (crossovers, raw, is_gain))
-    return Proposals(*turns, is_linear[0], np.min(low, 0), np.max(high, 0), all(scales_exactly))  # type: ignore[call-arg]
+    turns = [np.stack(x, axis=1).reshape(-1, *x[0].shape[1:]) for x in (crossovers, raw, is_gain)]
+    return Proposals._make(
+        [*turns, is_linear[0], np.min(low, 0), np.max(high, 0), all(scales_exactly)]
+    )
 
 
 def _is_aimed(count: int) -> Bool[np.ndarray, " count"]:
