@@ -1,6 +1,6 @@
 """Certificates for several loops, against independent sampling and known answers.
 
-    python benchmarks/multivariable_bounds.py random [--loops 500] [--seed 1000]
+    python benchmarks/multivariable_bounds.py random [--loops 500] [--seed 2000]
     python benchmarks/multivariable_bounds.py speed distillation
     python benchmarks/multivariable_bounds.py pendulum --data FOLDER
 
@@ -154,7 +154,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--loops", type=int, default=500)
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 3, 4, 5, 6])
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2000)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--verbose", action="store_true")
     arguments = parser.parse_args()

@@ -124,7 +124,7 @@ def _gains(loop, normals, angles):
 
 def _critical_grid(loop, rng, count=16):
     """Where the peak of a draw could be, to judge by a few draws on a wider grid."""
-    angles = np.append(np.geomspace(0.003, 0.1, 12)[:-1], np.linspace(0.1, np.pi, 64))
+    angles = np.concatenate([[1e-6], np.geomspace(1e-3, 0.3, 20)[:-1], np.linspace(0.3, np.pi, 56)])
     gains = _gains(loop, rng.normal(size=(24, *loop.amplitudes.shape)), angles[None])
     mean, spread = gains.mean(axis=0), gains.std(axis=0)
     near = np.flatnonzero(mean + 7 * spread >= (mean + 2 * spread).max())
@@ -134,15 +134,19 @@ def _critical_grid(loop, rng, count=16):
 
 def peaks(loop, normals, grid):
     """Each draw's peak gain, and its gradient in the normals."""
-    gains, draws = _gains(loop, normals, grid[None]), np.arange(len(normals))
-    best = gains.argmax(axis=1)
-    around = np.clip(best, 1, len(grid) - 2)[:, None] + [-1, 0, 1]
-    x, y = grid[around].T, gains[draws[:, None], around].T
-    first, second = (y[1] - y[0]) / (x[1] - x[0]), (y[2] - y[1]) / (x[2] - x[1])
-    bend = np.minimum((second - first) / (x[2] - x[0]), -1e-12)
-    vertex = np.clip((x[0] + x[1]) / 2 - first / (2 * bend), x[0], x[2])
-    is_higher = _gains(loop, normals, vertex[:, None])[:, 0] > gains.max(axis=1)
-    angles = np.where(is_higher, vertex, grid[best])
+    angles, gains = np.tile(grid, (len(normals), 1)), _gains(loop, normals, grid[None])
+    for _ in range(3):  # successive parabolas through the highest point and its neighbours
+        around = np.clip(gains.argmax(axis=1), 1, gains.shape[1] - 2)[:, None] + [-1, 0, 1]
+        x, y = (np.take_along_axis(part, around, 1).T for part in (angles, gains))
+        first, second = (y[1] - y[0]) / (x[1] - x[0]), (y[2] - y[1]) / (x[2] - x[1])
+        bend = np.minimum((second - first) / (x[2] - x[0]), -1e-12)
+        margin = 1e-3 * (x[2] - x[0])
+        vertex = np.clip((x[0] + x[1]) / 2 - first / (2 * bend), x[0] + margin, x[2] - margin)
+        vertex = np.where(vertex == x[1], vertex + margin / 2, vertex)
+        angles, gains = np.c_[x.T, vertex], np.c_[y.T, _gains(loop, normals, vertex[:, None])]
+        order = np.argsort(angles, axis=1)
+        angles, gains = (np.take_along_axis(part, order, 1) for part in (angles, gains))
+    angles = angles[np.arange(len(normals)), gains.argmax(axis=1)]
 
     matrix, sides = _response(loop, normals, angles[:, None])
     (before, after), (u, values, v) = sides(), np.linalg.svd(matrix[:, 0])

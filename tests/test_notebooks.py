@@ -7,8 +7,8 @@ import pytest
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
-def test_all_four_are_stored_without_outputs():
-    assert len(NOTEBOOKS) == 4
+def test_all_five_are_stored_without_outputs():
+    assert len(NOTEBOOKS) == 5
     for path in NOTEBOOKS:
         assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
 

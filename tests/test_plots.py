@@ -249,6 +249,16 @@ def test_a_plant_that_is_not_stable_has_no_risk_by_gain(name):
         plots.risk_by_frequency(plant, gamma=2.0)
 
 
+def test_singular_values_of_a_loop_have_bands_that_match_the_errors():
+    gps = [hgp.GP(x * Level(), mean, DT) for x, mean in ((1e-4, 3.0), (1e-12, 0.0), (1e-4, 1.0))]
+    first, none, last = map(measured, gps)
+    ax = plots.singular_values(hgp.GPMatrix([[first, none], [none, last]]), np.eye(2), peak=2.0)
+    np.testing.assert_allclose(drawn(ax, "mean").get_ydata(), 20 * np.log10(0.5))
+    for band, gain in zip(ax.collections, (2, 4), strict=True):
+        for share, is_inside in [(0.75, True), (1.25, False)]:
+            assert inside(band, 1, -20 * np.log10(gain + share * 0.0196)) == is_inside
+
+
 def test_bode_of_a_matrix_under_feedback_shows_the_plant_and_not_the_closed_loop():
     closed = measured(hgp.GP(1e-4 * Level(), 0.25, DT))
     running = RunningController(np.ones((1, 2, 1)), np.ones((1, 1)), np.ones((1, 1)))
@@ -259,7 +269,7 @@ def test_bode_of_a_matrix_under_feedback_shows_the_plant_and_not_the_closed_loop
     reach = 0.01 * np.sqrt(10 * scipy.stats.chi2.ppf(0.95, 2))
     for share, is_inside in [(0.85, True), (1.15, False)]:
         assert inside(gain.collections[0], 1, 20 * np.log10(0.5 + share * reach)) == is_inside
-    with pytest.raises(ValueError, match="only bode and frequency_response"):
+    with pytest.raises(ValueError, match="no single entries"):
         plots.nyquist(matrix)
 
 

@@ -26,7 +26,7 @@ def frequency_response(
     Args:
         gp: A GP, a plant, a matrix of them, or the result of `fit` or `identify`.
         omega: Frequencies in rad/s. None may be at a pole, as 0 is for an integrator.
-        key: A JAX random key, to export a draw. A `GPMatrix` has no joint draws.
+        key: A JAX random key, to export a draw.
 
     Returns:
         The response at the sorted, distinct frequencies, with the model's `dt`.
@@ -38,7 +38,7 @@ def frequency_response(
         array([[[2., 2.]]])
     """
     library, model = import_optional("control", "control"), model_of(gp, "gp")
-    if not isinstance(model, PlantMatrix if key is not None else GPMatrix | PlantMatrix):
+    if not isinstance(model, GPMatrix | PlantMatrix):
         model = single_model(model, "gp")
     omega = checked_omega(checked("omega", omega, lambda x: x >= 0, "non-negative"), model.dt)
     if omega.ndim != 1 or not omega.size:
@@ -53,7 +53,7 @@ def frequency_response(
 def _mean_or_draw(
     model: Model, omega: np.ndarray, key: PRNGKeyArray | None
 ) -> Complex[np.ndarray, "n ..."]:
-    if key is None or isinstance(model, GPMatrix):
+    if key is None:
         return np.asarray(model.response(omega))
     return np.asarray(model.sample(key, omega, 1)[0])
 

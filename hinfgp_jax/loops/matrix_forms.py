@@ -121,6 +121,7 @@ class RowFractions(AbstractForm):
     coefficients: tuple[tuple[Float[Array, "2 3 order+1"], ...], ...]
     zeros: Float[Array, "outputs inputs"]
     """The `cancelled` of each entry."""
+    unstable_poles: int | None = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     is_transposed: bool = eqx.field(static=True)
 
@@ -151,7 +152,9 @@ class RowFractions(AbstractForm):
         return Equations(both[:, :outputs], -both[:, outputs:], identity, reading, gains, leeway)
 
     def cancelled(self) -> Float[Array, ""]:
-        return (self.zeros * self.sharing()[1]).sum()
+        zeros = (self.zeros * self.sharing()[1]).sum()
+        # A fit holds each pole twice. Only so many of all those copies are the plant's.
+        return zeros if self.unstable_poles is None else 2 * zeros - self.unstable_poles
 
     def has_slow_poles(self) -> Bool[Array, ""]:
         return jnp.array([x[:, 2].any() for row in self.coefficients for x in row]).any()
@@ -182,6 +185,7 @@ def form_of(plant: GPMatrix | PlantMatrix) -> AbstractForm:
         RowFractions(
             tuple(tuple(entry.coefficients for entry in row) for row in table),
             jnp.array([[entry.cancelled for entry in row] for row in table]),
+            plant.unstable_poles,
             dt,
             is_transposed,
         )

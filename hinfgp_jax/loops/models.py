@@ -36,7 +36,7 @@ def single_model(value: Model | Result, name: str) -> SingleModel:
         outputs, inputs = model.shape
         remedy = f"Take an entry, such as {name}[0, 0]"
         if isinstance(model, PlantMatrix) and model.running is not None:
-            remedy = "It was measured under feedback, so only bode and frequency_response take it"
+            remedy = "It was measured under feedback, so it has no single entries"
         raise ValueError(f"{name} is a {outputs}x{inputs} matrix, not a single loop. {remedy}.")
     as_plant(model)
     return model

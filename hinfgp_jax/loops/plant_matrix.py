@@ -46,16 +46,23 @@ class PlantMatrix(AbstractMatrix):
     Args:
         rows: One for each output, with an entry for each input.
         running: The controller of a closed-loop experiment, or `None`.
+        unstable_poles: How many the whole matrix has, slow ones aside, where its entries each have
+            their own estimate of them. With `None`, only equal denominators share poles.
     """
 
     rows: tuple[tuple[GP | Plant, ...], ...]
     running: RunningController | None
+    unstable_poles: int | None = eqx.field(static=True)
     _are_rows_joint: bool | None = eqx.field(static=True)
 
     def __init__(
-        self, rows: Sequence[Sequence[GP | Plant]], running: RunningController | None = None
+        self,
+        rows: Sequence[Sequence[GP | Plant]],
+        running: RunningController | None = None,
+        unstable_poles: int | None = None,
     ) -> None:
-        self.rows, self.running, self._are_rows_joint = tuple(map(tuple, rows)), running, None
+        self.rows, self.running = tuple(map(tuple, rows)), running
+        self.unstable_poles, self._are_rows_joint = unstable_poles, None
 
     @property
     def _sources(self) -> tuple[tuple[GP | Plant, ...], ...]:  # type: ignore[override]

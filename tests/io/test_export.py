@@ -74,8 +74,8 @@ def test_a_matrix_keeps_its_outputs_and_inputs():
     frd = export.frequency_response(matrix, [1.0, 2.0])
     assert frd.dt == 0
     np.testing.assert_allclose(frd.frdata[:, :, 1], [[0, 1, 2], [10, 11, 12]])
-    with pytest.raises(ValueError, match="Take an entry"):
-        export.frequency_response(matrix, [1.0], key=KEY)
+    draw = export.frequency_response(matrix, [1.0], key=KEY).frdata[..., 0]
+    np.testing.assert_allclose(draw, matrix.sample(KEY, [1.0], 1)[0, 0])
 
 
 def test_seven_decades_are_recovered_at_their_own_order(wide):

@@ -275,3 +275,19 @@ def test_jit_vmap_and_grad_agree_with_plain_calls():
         assert value == pytest.approx(log_bound(point), rel=1e-5)
         steps = [(log_bound(point + x) - log_bound(point - x)) / 2e-4 for x in 1e-4 * np.eye(3)]
         np.testing.assert_allclose(slope, steps, rtol=0.05)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("rank", [1, 2])
+def test_the_entries_of_a_sweep_share_an_unstable_pole_as_far_as_the_data_say(rank):
+    omega, rng = np.geomspace(0.05, 50, 40), np.random.default_rng(0)
+    residue = GAINS if rank == 2 else np.outer([1.0, 0.5], [1.0, 0.4])
+    s = 1j * omega[:, None, None]
+    response = residue / (s - 1) + 0.3 * GAINS / (s + 3)
+    response *= 1 + rng.normal(0, 0.005, (*response.shape, 2)) @ [1, 1j]
+    found = hgp.identify(hgp.FrequencyData(omega, response, dt=0), unstable_poles=1).plant
+    assert found.unstable_poles == rank
+    # The second gain acts on one channel, and so can move only one pole.
+    both, one = (hgp.instability_bound(found, np.diag([3.0, x])) for x in (3.0, 0.0))
+    assert both.probability < 0.01
+    assert one.probability < 0.01 if rank == 1 else one.status == Status.NOMINALLY_UNSTABLE

@@ -97,6 +97,7 @@ NODES = {
         PlantMatrix,
         rows=Many(Many(GP | Plant)),
         running=Maybe(RunningController),
+        unstable_poles=Maybe(int, is_omitted=True),
         joint_rows=_JOINT_ROWS,
     ),
     "running_controller": _node(RunningController, num=_MATRICES, den=_MATRIX, scale=_MATRIX),
