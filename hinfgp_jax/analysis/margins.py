@@ -19,6 +19,7 @@ from hinfgp_jax.loops.models import Model, Result, model_of
 from hinfgp_jax.systems.types import SystemLike
 
 LEVEL = 0.95
+NO_MARGINS = "There are no margins, since the mean loop is not stable or has no gain."
 _DRAWS, _DRAWS_OF_MATRIX = 400, 100
 _MEAN_LOOP_FAILS = Status.NOMINALLY_UNSTABLE, Status.STABILITY_UNRESOLVED, Status.INVALID_INPUT
 
@@ -67,7 +68,7 @@ class Margins:
     """A loop's figures of merit. Print it for a table.
 
     With several loops, the margins are those of the worst while the others are closed, and the
-    peaks are of the largest singular value. If the mean loop is unstable, all are NaN.
+    peaks are of the largest singular value. If the mean loop is unstable or open, all are NaN.
 
     Attributes:
         crossover: Where the loop's gain first falls through 1, in rad/s.
@@ -82,7 +83,7 @@ class Margins:
         overshoot: After a step in the reference, in per cent of the final value.
         settling_time: To within 2% of that value, in seconds.
         load_error: The integrated absolute error after a unit step at the plant's input.
-        draws: How many the ranges come from, which is 0 if the mean loop is unstable.
+        draws: How many the ranges come from, which is 0 if there are no figures.
         unstable_draws: How many of those gave an unstable loop, and were left out.
     """
 
@@ -115,7 +116,7 @@ class Margins:
 
     def __str__(self) -> str:
         if not self.draws:
-            return "There are no margins, since the mean loop is not stable."
+            return NO_MARGINS
         return f"{margins_table(self)}\n{wording.paragraph(sampling_note(self))}"
 
     def __repr__(self) -> str:
@@ -164,10 +165,11 @@ def sampled_margins(
     """`certified` has bounds by their names in `Margins`. `proof` is a certificate of the loop."""
     if proof is None or model.doubts:  # a doubt hides what a certificate found of the mean loop
         proof = instability_bound(overruled(model, model.doubts), controller)
-    if int(proof.status) in _MEAN_LOOP_FAILS:
+    loop = None if int(proof.status) in _MEAN_LOOP_FAILS else drawn_loop(model, controller)
+    if loop is None or not loop.L[0].any():
         unknown = dict.fromkeys(_ROWS, Estimate(math.nan, math.nan, math.nan))
         return Margins(**unknown, draws=0, unstable_draws=0)
-    loop, estimates = drawn_loop(model, controller), {}
+    estimates = {}
     bounds = {name: x for name, x in _with_implied(certified).items() if 0 < x < math.inf}
     for name, values in figures_of(loop).items():
         drawn = values[1:][loop.is_stable[1:] & ~np.isnan(values[1:])]

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from hinfgp_jax import controllers
@@ -29,8 +30,9 @@ def structure_name(controller: Any) -> str:
     if isinstance(controller, controllers.Diagonal):
         return f"diagonal {', '.join(dict.fromkeys(map(structure_name, controller.parts)))}"
     if isinstance(controller, controllers.MatrixPID):
-        tuned = hyperparameters(partition(controller)[0])
-        return "full PID" if any("kd" in name for name in tuned) else "full PI"
+        tuned = jax.tree.leaves_with_path(partition(controller)[0])
+        has_derivative = any("kd" in jax.tree_util.keystr(path) for path, _ in tuned)
+        return "full PID" if has_derivative else "full PI"
     return _NAMES.get(type(controller).__name__, type(controller).__name__)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from hinfgp_jax._core import wording
 from hinfgp_jax._core.wording import Table
 from hinfgp_jax.analysis.margins import (
+    NO_MARGINS,
     Margins,
     margins,
     margins_table,
@@ -151,7 +152,7 @@ class LoopReport:
 
     def headline(self) -> str:
         limits = [x.goal for x in self.claims if claiming.name_and_level(x.goal)[1] is not None]
-        claim = "the loop is stable" + f" on all {len(self.sources)} plants" * (
+        claim = "the loop is stable" + f" on each of {len(self.sources)} plants" * (
             len(self.sources) > 1
         )
         claim += f", with {wording.listed([claiming.goal_text(x) for x in limits])}" * bool(limits)
@@ -185,6 +186,10 @@ class LoopReport:
     def controller_section(self) -> Section:
         if self.sign_note:
             return Section("Controller", [])
+        if not self._has_controller:
+            return Section(
+                "Controller", ["None can be certified on this model, so none was sought."]
+            )
         blocks, dt = controller_blocks(self.controller), self.sources[0].plant.dt
         if blocks and not self.is_certified:
             blocks.insert(0, "This is the nearest miss. Do not deploy it.")
@@ -210,7 +215,7 @@ class LoopReport:
         found, source = self.margins[index], self.sources[index]
         title = "Margins" + f" on {source.name}" * (len(self.sources) > 1)
         if not found.draws:
-            return Section(title, ["There are none, since the mean loop is not stable."])
+            return Section(title, [NO_MARGINS * self._has_controller])
         notes = [sampling_note(found)]
         if self.are_peaks_least:
             notes.append(f"Each certified bound holds by itself at risk {self.risk:g}.")
@@ -219,6 +224,11 @@ class LoopReport:
         notes += [_SEVERAL_LOOPS] * (shape_of(source.plant) != (1, 1))
         without = ("noise_gain", "load_error") * bool(self.sign_note)
         return Section(title, [margins_table(found, without), " ".join(notes)])
+
+    @property
+    def _has_controller(self) -> bool:
+        """A search gives up on a model with a doubt."""
+        return self.are_peaks_least or not self.doubts
 
     @property
     def _by_plant(self) -> np.ndarray:
