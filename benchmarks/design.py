@@ -8,7 +8,6 @@ Each plant's results are appended to the file, and a second run takes up where t
 import argparse
 import json
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 
@@ -22,15 +21,20 @@ import hinfgp_jax as hgp
 
 RULES = {"SIMC": design_peers.simc, "AMIGO": design_peers.amigo}
 PEAKS = "peak_s", "peak_t", "noise_gain"
+LEEWAY = 1.1  # on a rule's noise gain, for a second try
 HORIZON, SAMPLES, DAMPING = 400, 2**17, 10.0  # the first in units of 1 / crossover
 
 
 def judged(truth, num, den, crossover):
     """By NumPy alone. Without an integrator in the controller, the error counts to the horizon."""
-    omega = crossover * np.geomspace(1e-4, 1e4, 200_000)
+    omega = crossover * np.geomspace(1e-6, 1e6, 100_000)
     k = np.polyval(num, 1j * omega) / np.polyval(den, 1j * omega)
     loop = k * truth.response(omega)
     peaks = [float(abs(x / (1 + loop)).max()) for x in (1, loop, k)]
+    # Nyquist's criterion. None of the plants has a pole to the right of the axis.
+    integrators = sum(len(x) - len(np.trim_zeros(x, "b")) for x in (den, truth.den))
+    half_turns = np.diff(np.unwrap(np.angle(1 + loop))[[0, -1]])[0] / np.pi
+    stable = abs(half_turns - integrators / 2 - np.sum(np.roots(den).real > 0)) < 0.25
     # The inverse Laplace transform, along a line to the right of the axis.
     step = 2 * HORIZON / crossover / SAMPLES
     s = DAMPING / (SAMPLES * step) + 2j * np.pi * np.fft.rfftfreq(SAMPLES, step)
@@ -39,7 +43,7 @@ def judged(truth, num, den, crossover):
     y = (np.fft.irfft(load) * np.exp(DAMPING * np.arange(SAMPLES) / SAMPLES))[: SAMPLES // 2]
     tail = 0 if den[-1] else abs(den[-2] / num[-1] - y.sum())
     return dict(zip(PEAKS, peaks, strict=True)) | {
-        "stable": bool(truth.judge(SimpleNamespace(num=num, den=den)) < np.inf),
+        "stable": bool(stable),
         "iae": float(abs(y).sum() + tail),
         "order": len(den) - 1,
     }
@@ -77,7 +81,10 @@ def run(seed):
         )
         if peer["stable"]:
             limits = {"peak": peer["peak_s"], "noise_gain": peer["noise_gain"]}
-            row[f"design held to {name}"] = designed(case, model, crossover, **limits)
+            row[f"design held to {name}"] = held = designed(case, model, crossover, **limits)
+            if held is None:
+                limits["noise_gain"] *= LEEWAY
+                row[f"design near {name}"] = designed(case, model, crossover, **limits)
     try:
         fitted = hgp.export.state_space(model)
     except ValueError:  # no order is enough
@@ -119,15 +126,22 @@ def print_tables(rows):
         ]
         line(family, counts, *(f"{np.median(x):.2f}" if x else "" for x in ratios))
 
-    excess = [x[name]["excess"] for x in rows for name in ["design", *held] if x.get(name)]
+    excess = [
+        x["excess"] for row in rows for x in row.values() if isinstance(x, dict) and "excess" in x
+    ]
     print(f"{sum(x > 1 for x in excess)} of {len(excess)} designs pass a limit", end="; ")
     print(f"the largest peak is {max(excess):.4f} times its limit")
     applying = [x for x in rows if x["family"] in design_plants.RULES_APPLY]
-    wins = [
-        [bool(x.get(b)) and x[b]["iae"] < x[a]["iae"] for a, b in zip(RULES, held, strict=True)]
-        for x in applying
-    ]
-    print(f"a lower error than both rules on {sum(map(all, wins))} of {len(applying)} plants")
+
+    def beats(row, name, ways):
+        own = [row.get(f"design {way} {name}") for way in ways]
+        return any(x and x["iae"] < row[name]["iae"] for x in own)
+
+    for ways in (["held to"], ["held to", "near"]):
+        wins = sum(all(beats(row, name, ways) for name in RULES) for row in applying)
+        print(
+            f"{' or '.join(ways)} each rule, a lower error than both on {wins} of {len(applying)}"
+        )
 
 
 def main():
