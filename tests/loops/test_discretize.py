@@ -215,6 +215,14 @@ def test_an_unstable_plant_from_a_closed_loop_keeps_its_nyquist_count():
     assert verdicts == [False, True, False]
 
 
+@pytest.mark.long
+def test_a_filtered_model_is_sampled_like_its_product_with_the_filter():
+    gp, (num, den) = modal(0.13), ([25], [1, 2, 25])
+    filtered, product = gp * hgp.LTI(num, den, dt=0), fraction(gp, num, den)
+    found, expected = (columns(hgp.discretize(x, 0.1)) for x in (filtered, product))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_a_state_space_part_is_sampled_like_its_fraction():
     plant, lag = (
         fraction(modal(), [1, 20], [1, 0]),

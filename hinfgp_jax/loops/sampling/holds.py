@@ -24,6 +24,7 @@ from hinfgp_jax.loops.sampling.projection import (
     HostBasis,
     Points,
     undelayed_features,
+    with_simple_poles,
 )
 
 Polynomial = Float[np.ndarray, " order+1"]
@@ -86,7 +87,7 @@ class AbstractHold(abc.ABC):
         """In rising order, up to well beyond the frequency `highest`, in rad/s."""
 
     def sampled_basis(self, basis: HostBasis) -> HostBasis:
-        basis = _with_simple_poles(basis)
+        basis = with_simple_poles(basis)
         modes, (first, *others) = self.sampled_poles(basis.mode_poles), basis.bank_taps
         banks = self.sampled_poles(basis.bank_poles)
         if np.any(abs(np.append(banks, modes)) >= 1 - _NEAREST_TO_CIRCLE):
@@ -240,18 +241,6 @@ class SlowerHold(AbstractHold):
 
     def _fine_samples(self, basis: ModalBasis) -> int:
         return round((self.own_delay(basis) + self.delay) / self.period * self.ratio)
-
-
-def _with_simple_poles(basis: HostBasis) -> HostBasis:
-    """A double pole is sampled into a double and a simple one, which takes a place of padding."""
-    poles, doubled = basis.mode_poles, basis.doubled
-    missing = np.setdiff1d(poles[doubled & (poles != 0)], poles[~doubled])
-    padding = np.flatnonzero((poles == 0) & ~doubled)[::-1][: len(missing)]
-    return replace(
-        basis,
-        mode_poles=np.append(np.delete(poles, padding), missing),
-        doubled=np.pad(np.delete(doubled, padding), (0, len(missing))),
-    )
 
 
 def _in_s(z: Any) -> Any:

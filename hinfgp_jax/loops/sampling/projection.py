@@ -46,6 +46,18 @@ def undelayed_features(basis: ModalBasis, z: Points) -> Features:
     return modal_features(z, leads, banks, modes, basis.continuous)
 
 
+def with_simple_poles(basis: HostBasis) -> HostBasis:
+    """Sampling or filtering a double pole adds a simple one. It takes a place of padding."""
+    poles, doubled = basis.mode_poles, basis.doubled
+    missing = np.setdiff1d(poles[doubled & (poles != 0)], poles[~doubled])
+    padding = np.flatnonzero((poles == 0) & ~doubled)[::-1][: len(missing)]
+    return replace(
+        basis,
+        mode_poles=np.append(np.delete(poles, padding), missing),
+        doubled=np.pad(np.delete(doubled, padding), (0, len(missing))),
+    )
+
+
 def resolving_angles(basis: ModalBasis) -> Angles:
     """Between 0 and pi, and several times as many as there are features to tell apart."""
     slowest = np.min(1 - abs(np.append(basis.bank_poles, basis.mode_poles)))
@@ -88,7 +100,7 @@ def modal_form(gp: GP) -> FiniteRank:
         raise ValueError("plant must have a stable kernel and mean")
     poles = poles[~np.isclose(poles[:, None], own.poles(), rtol=0, atol=1e-15).any(axis=1)]
     for first_taps, other_taps in _TAPS:
-        basis = _extended(own, poles, first_taps, other_taps)
+        basis = _extended(with_simple_poles(own), poles, first_taps, other_taps)
         z = np.exp(1j * resolving_angles(basis))
         mean, factor = map(np.asarray, _law(gp, z))
         columns = np.column_stack([mean, factor[: len(z)] + 1j * factor[len(z) :]])
