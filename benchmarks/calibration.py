@@ -131,9 +131,7 @@ def main():
                 with log.open("a") as file:
                     print(json.dumps(done[job]), file=file)
     rows = [done[job] for job in jobs]
-    print(
-        "| family | plants | under 5%, 1%, 0.1%, 1e-5 | refused | bound / error | fit | components |"
-    )
+    print("| family | plants | under 5%, 1%, 0.1%, 1e-5 | refused | bound / error | fit | parts |")
     print("|---" * 7 + "|")
     for family in arguments.families:
         print(table_row(family, [row for row in rows if row["family"] == family]))

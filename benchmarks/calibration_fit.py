@@ -34,7 +34,8 @@ def main():
     plain, averaged, refused = np.transpose(rows)
     print(
         f"of {len(rows)}, the bound is below the true gain for {np.sum(plain < RISK)} with "
-        f".posterior and {np.sum(averaged < RISK)} with .averaged(), which was refused {refused.sum():g} times"
+        f".posterior and {np.sum(averaged < RISK)} with .averaged(), which was refused "
+        f"{refused.sum():g} times"
     )
 
 

@@ -63,7 +63,8 @@ def main():
     peaks = np.array([done[seed]["peak"] for seed in seeds if done[seed]["certified"]])
     print(
         f"{len(peaks)} of {len(seeds)} certified; {np.sum(peaks > PEAK)} break the limit, "
-        f"{np.isinf(peaks).sum()} unstable; peak S median {np.median(peaks):.3f}, most {peaks.max():.3f}"
+        f"{np.isinf(peaks).sum()} unstable; peak S median {np.median(peaks):.3f}, "
+        f"most {peaks.max():.3f}"
     )
     pairs = [(done[seed], row) for seed, row in read(arguments.beside).items() if seed in seeds]
     if pairs:
@@ -71,7 +72,8 @@ def main():
         fits = np.mean([[own["fit"], other["fit"]] for own, other in pairs], axis=0)
         print(
             f"on {len(pairs)} of them: ki over the other's, by quartile, "
-            f"{np.quantile(ratios, [0.25, 0.5, 0.75]).round(3)}; mean fit {fits[0]:.2f} and {fits[1]:.2f}"
+            f"{np.quantile(ratios, [0.25, 0.5, 0.75]).round(3)}; "
+            f"mean fit {fits[0]:.2f} and {fits[1]:.2f}"
         )
 
 

@@ -58,11 +58,18 @@ class PeakLimit(AbstractConstraint):
     peak: Scalar
     closed_loop_poles: Poles
 
-    def quadric(self, gp: GP, angle: Scalar) -> Quadric:
+    def _fraction(self, angle: Scalar) -> tuple[Affine, Affine]:
         z = on_circle(angle)
         numerators = self.loop.numerators(z)
-        numerator = self.transfer.numerator(numerators, z) / self.peak
-        return below_one(numerator, numerators[0] + numerators[1])
+        return self.transfer.numerator(numerators, z) / self.peak, numerators[0] + numerators[1]
+
+    def quadric(self, gp: GP, angle: Scalar) -> Quadric:
+        return below_one(*self._fraction(angle))
+
+    def discriminant(self, gp: GP, angle: Scalar) -> Scalar:
+        (a, b), (c, d) = self._fraction(angle)
+        determinant = a * d - b * c
+        return (determinant * determinant.conj()).real
 
     def poles(self, gp: GP) -> Poles:
         weight = self.transfer.weight

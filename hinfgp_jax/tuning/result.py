@@ -14,6 +14,19 @@ from hinfgp_jax.systems.parameters import hyperparameters
 from hinfgp_jax.tuning.requirements import Requirement
 
 CUT_SHORT = "The search was cut short by its time limit, so a better controller may exist."
+_BINDING_SHARE = 0.3  # of a risk; a limit that uses less does not hold the design back
+
+
+def ambiguity_warning(certificates: list[Certificate]) -> tuple[str, ...]:
+    """Names where the less likely readings of the data decide these certificates, if they do."""
+    omega = {float(x.critical_frequency) for x in certificates if x.ambiguous}
+    places = [f"{x / (2 * math.pi):.3g} Hz" for x in sorted(omega) if 0 < x < math.inf]
+    if not places:
+        return ()
+    return (
+        "What the data leave open limits this design, so gain was given up. Measure more near "
+        f"{' and '.join(dict.fromkeys(places))}.",
+    )
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,10 @@ class Outcome:
     def used(self) -> float:
         """The share of the allowed risk."""
         return float(self.certificate.probability) / self.requirement.risk
+
+    @property
+    def binds(self) -> bool:
+        return self.used > _BINDING_SHARE
 
     @property
     def share(self) -> float:
@@ -87,7 +104,7 @@ class Tuning:
         objective: The objective's name.
         value: Its value. For a goal with a risk it is certified, and `None` if none can be.
         cut_short: Whether `time_limit` stopped the search, so that a better one may exist.
-        warnings: Those of the models.
+        warnings: Those of the models, and where to measure if their ambiguity limits the result.
     """
 
     controller: PyTree

@@ -25,7 +25,7 @@ from hinfgp_jax.tuning.guides import gps_of, shape_of
 from hinfgp_jax.tuning.problem import Goal, Problem, pose
 from hinfgp_jax.tuning.program import BANDS, UsersCost
 from hinfgp_jax.tuning.requirements import Requirement
-from hinfgp_jax.tuning.result import Outcome, Tuning
+from hinfgp_jax.tuning.result import Outcome, Tuning, ambiguity_warning
 from hinfgp_jax.tuning.solver import Candidate, Deadline, Search, compile_program
 from hinfgp_jax.tuning.starts import Proposals
 
@@ -276,7 +276,8 @@ def _report(problem: Problem, attempt: _Attempt, cut_short: bool) -> Tuning:
                 closest=outcome.requirement.best_level(plants, controller),
                 instability=float(instability_bound(plants, controller).probability),
             )
-    feasible, warnings = attempt._replace(outcomes=outcomes).feasible, _warnings(problem)
+    feasible = attempt._replace(outcomes=outcomes).feasible
+    warnings = _warnings(problem) + ambiguity_warning([x.certificate for x in outcomes if x.binds])
     least_values = attempt.least_values
     return Tuning(
         controller, feasible, name, value, tuple(outcomes), least_values, cut_short, warnings
