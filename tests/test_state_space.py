@@ -9,6 +9,7 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import hinfgp_jax as hgp
+from hinfgp_jax.systems import factoring
 from hinfgp_jax.systems.lti import Rational
 from hinfgp_jax.systems.statespace import as_state_space
 
@@ -149,3 +150,19 @@ def test_the_fraction_is_smooth_at_a_double_integrator():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_cholesky_one_matrix_at_a_time_has_the_values_and_slopes_of_jaxs():
+    def both(cholesky, root):
+        factor, inverse = cholesky(root @ root.conj().T)
+        return factor + inverse
+
+    def usual(matrix):
+        return (factor := jax.numpy.linalg.cholesky(matrix)), jax.numpy.linalg.inv(factor)
+
+    roots, steps = np.random.default_rng(0).normal(size=(2, 3, 4, 4, 2)) @ [1, 1j]
+    ours, theirs = (
+        jax.jvp(jax.vmap(lambda x, f=f: both(f, x)), (roots,), (steps,))
+        for f in (factoring.cholesky, usual)
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-9)

@@ -38,7 +38,7 @@ def hamiltonian_draws(
         steps = step * (0.2 + 1.6 * jitter[:, None])  # some are short enough for any corner
 
         def leap(_: int, path: tuple[Array, ...]) -> tuple[Array, ...]:
-            points, _, slopes, momenta = path
+            points, _, slopes, momenta = path  # type: ignore[assignment]
             momenta = momenta - steps / 2 * slopes
             values, slopes = evaluate(points := points + steps * momenta)
             return points, values, slopes, momenta - steps / 2 * slopes
@@ -54,5 +54,5 @@ def hamiltonian_draws(
 
     points = jnp.zeros((count, len(mode)))
     start = points, jnp.full(count, energy(mode)), points, jnp.array(_FIRST_STEP, float)
-    (points, values, *_), _ = jax.lax.scan(one_round, start, jax.random.split(key, _ROUNDS))
+    (points, values, *_), _ = jax.lax.scan(one_round, start, jax.random.split(key, _ROUNDS))  # type: ignore[arg-type]
     return mode[None] + points @ root.T, values

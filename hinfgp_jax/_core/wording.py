@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, Context, Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 _LABEL_WIDTH, _PAGE_WIDTH = 25, 100
 
@@ -52,7 +52,7 @@ def number(value: float, digits: int = 3) -> str:
     return f"{rounded:.{max(digits, 6) if abs(rounded) < 1e6 else digits}g}"
 
 
-def upper(value: float, digits: int = 4) -> str:
+def upper(value: SupportsFloat, digits: int = 4) -> str:
     return number(float(Context(digits, ROUND_CEILING).create_decimal(repr(float(value)))), digits)
 
 

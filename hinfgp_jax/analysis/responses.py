@@ -13,8 +13,7 @@ from hinfgp_jax.loops.models import Model, SingleModel
 from hinfgp_jax.loops.plant import as_plant
 from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.frequencies import Band
-from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import replaced
+from hinfgp_jax.process.interface import each_process, matching_gaussian, replaced
 from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems.blocks import with_dt
 from hinfgp_jax.systems.lti import LTI, as_system
@@ -34,16 +33,14 @@ def shape_of(model: Model) -> tuple[int, int]:
 
 
 def entries_of(model: Model) -> list[SingleModel]:
-    return [model] if isinstance(model, SingleModel) else [x for row in model.rows for x in row]
+    """Those of a matrix have only the moments of their mixtures, since a filter adds them up."""
+    if isinstance(model, SingleModel):
+        return [model]
+    return [entry for row in each_process(matching_gaussian, model).rows for entry in row]
 
 
 def overruled(model: Model, doubts: Sequence[Doubt]) -> Model:
-    def is_gp(node: Any) -> bool:
-        return isinstance(node, GP)
-
-    if not doubts:
-        return model
-    return jax.tree.map(lambda x: x.overrule(*doubts) if is_gp(x) else x, model, is_leaf=is_gp)
+    return each_process(lambda gp: gp.overrule(*doubts), model) if doubts else model
 
 
 def mean_plant(model: SingleModel) -> CoprimePlant:

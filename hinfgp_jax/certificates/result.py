@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from hinfgp_jax._core import wording
 from hinfgp_jax._core.compiling import array_module, as_result, stop_gradient
 from hinfgp_jax._core.validation import is_traced
 from hinfgp_jax.process.caveats import DOUBTS
@@ -164,7 +165,7 @@ class Certificate(eqx.Module):
             return f"Certificate(not ok, probability 1. {self.reason})"
         where = f"critical frequency {self.critical_frequency:.5g} rad/s"
         outside = ", outside the measured band" if self.extrapolated else ""
-        return f"Certificate(probability <= {self.probability:.4g}, {where}{outside})"
+        return f"Certificate(probability <= {wording.upper(self.probability)}, {where}{outside})"
 
 
 class Bound(NamedTuple):

@@ -87,4 +87,5 @@ def _union(certificates: list[Certificate]) -> Certificate:
         critical_frequency=each.critical_frequency[worst],
         extrapolated=each.extrapolated[worst],
         status=each.status.max(),
+        ambiguous=each.ambiguous[worst],
     )

@@ -5,14 +5,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-import equinox as eqx
 import numpy as np
 
 from hinfgp_jax.cli.report import Report, paragraph
 from hinfgp_jax.identification.plants.known_factor import stabilised
 from hinfgp_jax.loops.models import Model
 from hinfgp_jax.loops.plant import AbstractPlant
-from hinfgp_jax.process.caveats import Caveats
+from hinfgp_jax.process import interface as process
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 
@@ -62,5 +61,4 @@ def same_gain(model: Model) -> GP | GPMatrix:
     if known.any() or feedback.any() or model.band is None:
         raise ValueError("the gain of this plant is not bounded by itself; give --controller")
     gp = stabilised(model.gp, num / den[0], np.roots(den), model.band.tolist())
-    caveats = Caveats([*gp.doubts, *["low-edge"] * bool(leeway.any())], gp.warnings)
-    return eqx.tree_at(lambda x: x.caveats, gp, caveats, is_leaf=lambda x: x is None)
+    return process.with_caveats(gp, ["low-edge"] if leeway.any() else [])

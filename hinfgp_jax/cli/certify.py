@@ -8,6 +8,7 @@ from hinfgp_jax.certificates.bounds import excursion_bound
 from hinfgp_jax.cli import claims, files, loops, sources
 from hinfgp_jax.cli.caveats import same_gain, with_caveats
 from hinfgp_jax.cli.report import Report, gain_text, table
+from hinfgp_jax.designing.measurement import timing_notes
 from hinfgp_jax.reports.claims import certificate_facts
 from hinfgp_jax.reports.loop import Source
 from hinfgp_jax.systems.timebase import nyquist
@@ -37,7 +38,8 @@ def _loop(saved: list[Source], args: Namespace) -> Report:
     seen = sources.sampled(saved, rate, delay)
     controller = files.as_controller(fields, args.controller, seen[0].plant.dt)
     loop = loops.judged(seen, controller, args, _band(args.band, seen[0].plant.dt)[0])
-    return loops.reported(replace(loop, computing_delay=delay or 0.0), args, {"band_hz": args.band})
+    loop = replace(loop, computing_delay=delay or 0.0, notes=timing_notes(seen))
+    return loops.reported(loop, args, {"band_hz": args.band})
 
 
 def _gain(stable: list[Source], args: Namespace) -> Report:

@@ -65,8 +65,8 @@ def _export(result: Design, args: Namespace) -> dict[str, str | None]:
         raise ValueError("this controller loses its digits as sections; give a lower --sample-rate")
     if args.c:
         comment = paragraph(" ".join([report_of(result).headline(), *result.warnings]), 0)
-        if args.computing_delay:
-            comment += f"\nThe output must change {args.computing_delay:g} s after each reading."
+        delay = f"{args.computing_delay:g} s" if args.computing_delay else "at once"
+        comment += f"\nThe output must change {delay} after each reading."
         source = digital.to_c(Path(args.c).stem, limits=args.output_limits, comment=comment)
         loops.write_text(args.c, source)
     if args.sos:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hinfgp_jax.analysis.responses import shape_of
 from hinfgp_jax.cli import files
 from hinfgp_jax.cli.arguments import READ_OPTIONS
 from hinfgp_jax.cli.caveats import naming_arguments
@@ -38,7 +39,8 @@ def read_sources(paths: Sequence[str], args: Namespace) -> list[Source]:
     for group, each in zip(groups, data, strict=True):
         source = identify_as_told(", ".join(Path(x).name for x in group), each, args)
         plant = files.chosen(source.plant, source.name, args.channel, args.overrule)
-        sources.append(replace(source, plant=plant))
+        is_whole = shape_of(plant) == shape_of(source.plant)
+        sources.append(replace(source, plant=plant) if is_whole else Source(source.name, plant))
     return sources
 
 

@@ -10,6 +10,7 @@ from hinfgp_jax._core.wording import Table
 from hinfgp_jax.cli import loops, sources
 from hinfgp_jax.cli.report import Report
 from hinfgp_jax.designing.limits import named_limits
+from hinfgp_jax.designing.measurement import timing_notes
 from hinfgp_jax.designing.structures import structure_of
 from hinfgp_jax.reports.claims import claims_of
 from hinfgp_jax.reports.loop import LoopReport
@@ -35,6 +36,7 @@ def run(args: Namespace) -> Report:
     loop = replace(
         LoopReport.of(seen, result.controller, claims, args.risk, bool(result.feasible)),
         computing_delay=args.computing_delay or 0.0,
+        notes=timing_notes(seen),
         comparisons=(Section("Objective", [reached, CUT_SHORT * result.cut_short]),),
     )
     facts = {"objective": objective, "value": value, "cut_short": result.cut_short}

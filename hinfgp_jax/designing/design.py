@@ -16,7 +16,13 @@ from hinfgp_jax._core.validation import checked_positive, checked_probability, i
 from hinfgp_jax.analysis import responses
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.designing.limits import has_risk, named_limits, sharing
-from hinfgp_jax.designing.measurement import as_seen, require_alike, sources_of
+from hinfgp_jax.designing.measurement import (
+    as_seen,
+    require_alike,
+    sources_of,
+    timing_notes,
+    with_later_readings,
+)
 from hinfgp_jax.designing.objective import LoadError
 from hinfgp_jax.designing.options import PRESETS, block_names
 from hinfgp_jax.designing.result import Design, alternative
@@ -37,6 +43,10 @@ Measurement = FrequencyData | TimeData | Sequence[FrequencyData] | Sequence[Time
 
 _RELAXED_NOISE = 10.0
 _RISK_KEPT_FOR_ROUNDING = 0.5
+_BOTH_TIMINGS = (
+    "The output shows the input of the same sample, which a controller that reads before it writes "
+    "cannot use. So the design is also for the plant one sample later."
+)
 
 
 def design(
@@ -136,7 +146,9 @@ def design(
         for x in sources_of(data_or_plant, band, hints, progress)
     ]
     require_alike(sources)
-    models, notes = [x.plant for x in sources], []
+    count, sources = len(sources), with_later_readings(sources, computing_delay)
+    models = [x.plant for x in sources]
+    notes = [_BOTH_TIMINGS] if len(sources) > count else list(timing_notes(sources))
     is_digital = _is_digital(models, sample_rate, precision)
     scales = [Scales.of(x) for x in models]
     given = structure if names is None else structure_of(names, models[0])
@@ -174,6 +186,7 @@ def design(
     is_feasible = best.is_feasible and sum(x.probability for x in claims) <= risk
     report = LoopReport.of(sources, best.controller, claims, risk, is_feasible, digital=digital)
     report = replace(report, computing_delay=float(computing_delay), notes=tuple(notes))
+    best = best if is_feasible else best._replace(tuning=replace(best.tuning, feasible=False))
     errors = [x.load_error.nominal for x in report.margins]
     tried = {structure_name(x.controller): x for x in [*search.attempts, best]}
     return Design(

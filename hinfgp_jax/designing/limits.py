@@ -8,6 +8,7 @@ import equinox as eqx
 
 from hinfgp_jax import goals
 from hinfgp_jax._core.validation import checked_positive
+from hinfgp_jax.reports.claims import is_plain_peak
 
 
 def named_limits(
@@ -49,7 +50,3 @@ def sharing(limits: Sequence[Any], risk: float) -> list[Any]:
 
 def has_risk(limit: Any) -> bool:
     return isinstance(limit, goals.Stable | goals.Peak | goals.DiskMargin | goals.Bandwidth)
-
-
-def is_plain_peak(limit: Any) -> bool:
-    return isinstance(limit, goals.Peak) and limit.weight is None and limit.band is None

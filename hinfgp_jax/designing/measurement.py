@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from hinfgp_jax import etfe
 from hinfgp_jax._core.optional import is_instance
 from hinfgp_jax._core.validation import checked
+from hinfgp_jax.analysis.feedthrough import has_feedthrough
 from hinfgp_jax.analysis.responses import shape_of
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.data.experiments import Data, as_experiments
@@ -17,11 +19,16 @@ from hinfgp_jax.identification.identify import identify
 from hinfgp_jax.identification.result import Identification
 from hinfgp_jax.loops.models import Model, model_of
 from hinfgp_jax.loops.sampling.discretize import discretize
+from hinfgp_jax.process.interface import with_caveats
 from hinfgp_jax.reports.loop import Source
 from hinfgp_jax.systems.timebase import require_same_dt
 
 _FEWEST_POINTS = 5
 _LEFT_OUT = "Data outside the chosen band were left out, so there only the prior speaks."
+_SAME_SAMPLE = (
+    "The output shows the input of the same sample, which a controller that reads before it writes "
+    "cannot use. For such a one, give computing_delay of one period."
+)
 
 
 def sources_of(given: Any, band: Any, hints: tuple[Any, ...], progress: bool) -> list[Source]:
@@ -42,7 +49,11 @@ def sources_of(given: Any, band: Any, hints: tuple[Any, ...], progress: bool) ->
 def identified(name: str, data: Any, band: Any, hints: tuple[Any, ...], progress: bool) -> Source:
     data = data if band is None else within_band(data, band)
     result = identify(data, *hints, progress=progress)
-    return Source(name, result.plant, result, data, (_LEFT_OUT,) * (band is not None))
+    if band is not None:  # in the models, so that a saved one says so too
+        models = with_caveats((result.posterior, result.plant), warnings=[_LEFT_OUT])
+        warnings = (*result.warnings, _LEFT_OUT)
+        result = replace(result, posterior=models[0], plant=models[1], warnings=warnings)
+    return Source(name, result.plant, result, data)
 
 
 def as_seen(model: Model, sample_rate: float | None, computing_delay: float) -> Model:
@@ -54,9 +65,21 @@ def as_seen(model: Model, sample_rate: float | None, computing_delay: float) -> 
         period = model.dt
     if not period:
         raise ValueError("computing_delay needs sample_rate, since the plant is in continuous time")
-    if shape_of(model) != (1, 1):
-        raise ValueError("sample_rate and computing_delay are for one input and one output")
     return discretize(model, period, delay=computing_delay)  # type: ignore[arg-type]
+
+
+def with_later_readings(sources: Sequence[Source], computing_delay: float) -> list[Source]:
+    """A single loop with a feedthrough counts twice: as it is, and one sample later."""
+    later = [
+        replace(x, name=f"{x.name}, a sample later", plant=as_seen(x.plant, None, x.plant.dt))
+        for x in sources
+        if not computing_delay and shape_of(x.plant) == (1, 1) and has_feedthrough(x.plant)
+    ]
+    return [*sources, *later]
+
+
+def timing_notes(sources: Sequence[Source]) -> tuple[str, ...]:
+    return (_SAME_SAMPLE,) * any(has_feedthrough(x.plant) for x in sources)
 
 
 def require_alike(sources: Sequence[Source]) -> None:

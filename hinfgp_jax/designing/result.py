@@ -184,7 +184,7 @@ def _facts(found: Alternative) -> dict[str, object]:
 def _table(alternatives: Sequence[Alternative]) -> Table:
     def row(found: Alternative) -> list[str]:
         cells = [
-            wording.number(round(x, 1) if key == "overshoot" else x)
+            wording.number(round(x, 1) if key == "overshoot" else x).replace("nan", "none")
             for key, x in found.figures.items()
         ]
         cells = cells or ["none found", *[""] * (len(_COLUMNS) - 1)]

@@ -22,6 +22,7 @@ from hinfgp_jax.loops.plant import Plant, fraction, proper
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import mean_at, replaced
 from hinfgp_jax.process.mixture import each_gaussian
+from hinfgp_jax.systems import factoring
 from hinfgp_jax.systems.base import AbstractSystem, Parallel, Point, Poles, Series
 from hinfgp_jax.systems.lti import LTI, Rational
 from hinfgp_jax.systems.timebase import bilinear, require_same_dt
@@ -113,7 +114,7 @@ class _StateSpace(AbstractSystem):
     def __call__(self, z: Point) -> Point:
         a, b, c, d = self.matrices
         top, bottom = (z, 1.0) if self.omega_ref is None else (self.omega_ref * (z - 1), z + 1)
-        return (c @ jnp.linalg.solve(top * jnp.eye(len(a)) - bottom * a, bottom * b) + d)[0, 0]
+        return (c @ factoring.solve(top * jnp.eye(len(a)) - bottom * a, bottom * b) + d)[0, 0]
 
     def poles(self) -> Poles:
         poles = jnp.linalg.eigvals(self.matrices[0])

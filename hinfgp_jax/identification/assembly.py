@@ -3,22 +3,22 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 
-from hinfgp_jax.identification.averaging import posterior
+from hinfgp_jax.identification.averaging import posterior, rows
 from hinfgp_jax.identification.channel import Channel
 from hinfgp_jax.identification.diagnostics import edges, residuals
 from hinfgp_jax.identification.diagnostics.finding import Finding
 from hinfgp_jax.identification.experiments import Fitted
-from hinfgp_jax.identification.matrices import matrices
+from hinfgp_jax.identification.matrices import assumptions, matrices
 from hinfgp_jax.identification.plants.closed_loop import Feedback
 from hinfgp_jax.identification.plants.known_factor import KnownFactor
 from hinfgp_jax.identification.result import Identification, Mode, NoiseLevel
 from hinfgp_jax.identification.search.scan import separation
 from hinfgp_jax.loops.plant import Plant
-from hinfgp_jax.process.caveats import Caveats, Doubt
+from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.gp import GP
+from hinfgp_jax.process.interface import with_caveats
 
 _AT_RISK, _LOST = 1e-8, 1e-4  # relative rounding errors; a controller's poles add to them
 _SAME_MODE = 0.4  # poles about a half-width apart
@@ -48,6 +48,8 @@ def assemble(fitted: Fitted, dt: float) -> Identification:
         warnings += [f"{where}: " * (len(fits) > 1) + finding.sentence for finding in findings]
 
     prior, stable, plant = matrices(models, outputs, fitted) if is_matrix else models[0]
+    if assumed := assumptions(plant, fitted):
+        plant, warnings = with_caveats(plant, warnings=assumed), warnings + assumed
     delays = np.concatenate([fit.model.delays / fit.lines.axis.unit for fit in fits])
     noise = np.array([_noise_level(channel) for channel in channels]).T
     unstable = max((x.factor.unstable * x.factor.axis.unit for x in channels), key=len)
@@ -101,7 +103,7 @@ def _models(
     findings.sort(key=lambda finding: finding.doubt is None)
 
     models = []
-    posteriors = posterior.processes(row, units, dt)
+    posteriors = rows.processes(row, units, dt)
     for before, after, unit in zip(posterior.priors(fit), posteriors, units, strict=True):
         prior = before.process(unit, dt, measured=False)
         gp = _with_caveats(after, findings)
@@ -128,8 +130,7 @@ def _lost_digits(factor: KnownFactor) -> list[Finding]:
 
 def _with_caveats(gp: GP, findings: Sequence[Finding], *more: Doubt) -> GP:
     doubts = [finding.doubt for finding in findings if finding.doubt]
-    caveats = Caveats([*doubts, *more], [finding.sentence for finding in findings])
-    return eqx.tree_at(lambda x: x.caveats, gp, caveats, is_leaf=lambda x: x is None)
+    return with_caveats(gp, [*doubts, *more], [finding.sentence for finding in findings])
 
 
 def _log_marginal_likelihood(channel: Channel) -> float:

@@ -102,7 +102,7 @@ class Hyperparameters(eqx.Module):
                 spreads.append(_LOG_SPREAD if is_relative else _NOISE_SPREAD)
             elif math.isfinite(own.low):  # it may be a scale, which follows the data's units
                 given, spread = given + log_scale / 2, _LOG_SPREAD + abs(log_scale)
-                spreads.append(spread)
+                spreads.append(spread)  # type: ignore[arg-type]
             else:
                 spreads.append(_LOG_SPREAD * (1 + abs(given)))
             total -= ((x - given) / spreads[-1]) ** 2 / 2

@@ -38,6 +38,23 @@ def matrices(
     return GPMatrix(priors), stable, correlated_like(plant, stable)
 
 
+def assumptions(plant: GP | Plant | GPMatrix | PlantMatrix, fitted: Fitted) -> list[str]:
+    """Warnings on how its entries share their poles, which no measured band can settle."""
+    if not isinstance(plant, PlantMatrix) or plant.shape == (1, 1):
+        return []
+    factors, count = [channel.factor for channel in fitted.channels], plant.unstable_poles
+    slow = (
+        "Entries that integrate are taken to share their poles below the band. If each has a slow "
+        "lag of its own, even a certified loop may drift away. Check that, or measure lower."
+    )
+    unstable = (
+        f"The whole matrix is taken to have {count} unstable poles. If it has a further one, too "
+        "weak to stand out from the errors, certificates are false."
+    )
+    may_have_more = count and count < min(plant.shape) * max(len(x.unstable) for x in factors)
+    return [slow] * any(len(x.slow) for x in factors) + [unstable] * bool(may_have_more)
+
+
 def _unstable_degree(plants: Sequence[Sequence[GP | Plant]], fitted: Fitted) -> int | None:
     """How many unstable poles the matrix has, or `None` if it has none or the data cannot tell.
 

@@ -85,8 +85,8 @@ def small_gain_bound(
     output.
 
     Args:
-        plant: A `GP`, a `GPMatrix`, an `UncertainPlant`, or the `.plant` that `identify` found. For
-            a list of them, the claim is about all.
+        plant: A `GP`, an `UncertainPlant`, or the `.plant` that `identify` found. For a list of
+            them, the claim is about all.
         controller: A proper system, a number, or a module with `to_lti()`. It may be unstable.
         rtol: The relative accuracy that the quadrature aims for.
         max_panels: How many panels refinement may add, as for `excursion_bound`.

@@ -175,19 +175,19 @@ class RowFractions(AbstractForm):
 
 def form_of(plant: GPMatrix | PlantMatrix) -> AbstractForm:
     if isinstance(plant, GPMatrix):
-        return Stable(filters_of(plant))
+        return Stable(filters=filters_of(plant))  # type: ignore[call-arg]
     dt, rows = float(plant.dt > 0), [[as_plant(entry) for entry in row] for row in plant.rows]
     if plant.running is not None:
         if any(entry.order for row in rows for entry in row):
             raise ValueError("a plant that was measured under feedback must have GPs in its rows")
-        return UnderFeedback(plant.running, dt)
+        return UnderFeedback(running=plant.running, dt=dt)  # type: ignore[call-arg]
     by_rows, by_columns = (
         RowFractions(
-            tuple(tuple(entry.coefficients for entry in row) for row in table),
-            jnp.array([[entry.cancelled for entry in row] for row in table]),
-            plant.unstable_poles,
-            dt,
-            is_transposed,
+            coefficients=tuple(tuple(entry.coefficients for entry in row) for row in table),
+            zeros=jnp.array([[entry.cancelled for entry in row] for row in table]),
+            unstable_poles=plant.unstable_poles,
+            dt=dt,
+            is_transposed=is_transposed,
         )
         for is_transposed, table in ((False, rows), (True, list(zip(*rows, strict=True))))
     )

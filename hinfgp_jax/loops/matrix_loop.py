@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, lu_factor, lu_solve
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Complex, Float
 
 from hinfgp_jax._core.arithmetic import LEAST_POWER
@@ -22,7 +22,7 @@ from hinfgp_jax.loops.matrix_forms import AbstractForm, Equations, form_of
 from hinfgp_jax.loops.plant_matrix import PlantMatrix, stable_part
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.matrix_base import sources_of
-from hinfgp_jax.systems import pencil
+from hinfgp_jax.systems import factoring, pencil
 from hinfgp_jax.systems.base import Point, Poles
 from hinfgp_jax.systems.blocks import retimed
 from hinfgp_jax.systems.lti import checked_stable
@@ -150,12 +150,9 @@ class LoopClaim(AbstractClaim):
 def _solved(system: Array, forcing: Array) -> tuple[Array, Point]:
     """The solution, and the logarithm of the determinant. Rows are scaled first, for the pivots."""
     sizes = jax.lax.stop_gradient(abs(system).max(axis=1, keepdims=True) + LEAST_POWER)
-    factors, pivots = lu_factor(system / sizes)
-    diagonal = jax.lax.stop_gradient(jnp.diagonal(factors))
-    swaps = jnp.sum(pivots != jnp.arange(len(pivots)))
-    log_size = jnp.log(abs(diagonal)).sum() + jnp.log(sizes).sum()
-    phase = jnp.angle(diagonal).sum() + np.pi * swaps
-    return lu_solve((factors, pivots), forcing / sizes), jax.lax.complex(log_size, phase)
+    inverse, log_determinant = factoring.invert(system / sizes)
+    log_determinant = jax.lax.stop_gradient(log_determinant) + jnp.log(sizes).sum()
+    return inverse @ (forcing / sizes), log_determinant
 
 
 def _of_transpose(paths: Array, inputs: int, outputs: int) -> Array:
@@ -232,7 +229,7 @@ def loop_problem(
             f"{filter_.shape[1]}"
         )
     system, filter_ = (retimed(x, float(plant.dt > 0)) for x in (system, filter_))
-    claim = LoopClaim(form, system, transfer, filter_, gp.omega_ref, np.ones(()))
+    claim = LoopClaim(form, system, transfer, filter_, gp.omega_ref, np.ones(()))  # type: ignore[arg-type]
     edges = [x.band[0] for x in sources_of(matrix) if x.band is not None]
     xp = array_module()
     lowest = xp.asarray(form.has_slow_poles()) * xp.array([0.0, *edges]).max()

@@ -22,7 +22,7 @@ from hinfgp_jax.certificates.regions.constraints import checked_gp
 from hinfgp_jax.process.caveats import Doubt
 from hinfgp_jax.process.confidence import ConfidenceRegion
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import on_axis
+from hinfgp_jax.process.interface import each_process, on_axis
 from hinfgp_jax.systems import polynomials
 from hinfgp_jax.systems.base import Point
 from hinfgp_jax.systems.lti import (
@@ -81,8 +81,7 @@ class AbstractPlant(eqx.Module):
         Returns:
             The same plant, with a warning in place of each.
         """
-        is_gp = lambda node: isinstance(node, GP)  # noqa: E731
-        return jax.tree.map(lambda x: x.overrule(*doubts) if is_gp(x) else x, self, is_leaf=is_gp)
+        return each_process(lambda gp: gp.overrule(*doubts), self)
 
     def response(self, omega: Reals) -> Complex[Array, "*shape"]:
         """The frequency response at the GP's mean.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from hinfgp_jax.loops.plant import Plant, as_plant, fraction, value_and_slope
+from hinfgp_jax.loops.plant import Plant, as_plant, fraction, proper, value_and_slope
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import on_axis
 from hinfgp_jax.process.matrix import GPMatrix
@@ -22,8 +22,10 @@ from hinfgp_jax.process.matrix_base import (
     stacked,
 )
 from hinfgp_jax.process.matrix_law import joint_draws
+from hinfgp_jax.systems.lti import checked_stable
+from hinfgp_jax.systems.statespace import as_state_space
 from hinfgp_jax.systems.timebase import checked_omega, on_circle
-from hinfgp_jax.systems.types import Reals
+from hinfgp_jax.systems.types import Reals, SystemLike
 
 
 class RunningController(eqx.Module):
@@ -42,6 +44,7 @@ class PlantMatrix(AbstractMatrix):
 
     Without a `running` controller, `rows` are the plant's entries, and `matrix[i, j]` is one that
     certificates take. With one, they are the closed loop's responses to its excitation.
+    Without one, `*` multiplies every entry by a number or a stable single loop.
 
     Args:
         rows: One for each output, with an entry for each input.
@@ -55,6 +58,9 @@ class PlantMatrix(AbstractMatrix):
     unstable_poles: int | None = eqx.field(static=True)
     _are_rows_joint: bool | None = eqx.field(static=True)
 
+    # NumPy arrays on the left of an operator defer to the matrix.
+    __array_ufunc__ = None
+
     def __init__(
         self,
         rows: Sequence[Sequence[GP | Plant]],
@@ -64,15 +70,15 @@ class PlantMatrix(AbstractMatrix):
         self.rows, self.running = tuple(map(tuple, rows)), running
         self.unstable_poles, self._are_rows_joint = unstable_poles, None
 
-    @property
+    @property  # type: ignore[misc]
     def _sources(self) -> tuple[tuple[GP | Plant, ...], ...]:  # type: ignore[override]
         return self.rows
 
-    @property
+    @property  # type: ignore[misc]
     def _filters(self) -> None:  # type: ignore[override]
         return None
 
-    @property
+    @property  # type: ignore[misc]
     def _has_lost_correlations(self) -> None:  # type: ignore[override]
         return None
 
@@ -116,6 +122,17 @@ class PlantMatrix(AbstractMatrix):
             terms = jax.vmap(partial(fraction, plant))(z.ravel()).reshape(1, *z.shape, 2, 3)
             draws = draws.at[..., i, j].set(value_and_slope(terms, draws[..., i, j])[0])
         return self._closed(omega, draws)
+
+    def __mul__(self, other: SystemLike) -> "PlantMatrix":
+        name = "the factor of a matrix that integrates or is unstable"
+        if self.running is not None:
+            raise ValueError("a matrix that was measured under feedback takes no factor")
+        if as_state_space(other, self.dt, name).shape != (1, 1):
+            raise ValueError(f"{name} must be a single loop. Put a matrix in the controller")
+        factor = checked_stable(proper(other, self.dt, name), name)
+        return changed(self, rows=tuple(tuple(x * factor for x in row) for row in self.rows))
+
+    __rmul__ = __matmul__ = __rmatmul__ = __mul__
 
     def _closed(self, omega: Reals, matrix: Array) -> Array:
         if self.running is None:

@@ -72,7 +72,7 @@ def bode(
         >>> gain.figure.savefig("bode.png")
     """
     shown, level = model_of(model, "model"), float(checked_probability("level", level))
-    matrix = shown if isinstance(shown, GPMatrix | PlantMatrix) else PlantMatrix([[shown]])
+    matrix = shown if isinstance(shown, GPMatrix | PlantMatrix) else PlantMatrix([[shown]])  # type: ignore[list-item]
     outputs, inputs = matrix.shape
     is_coupled = is_filtered(matrix) or getattr(matrix, "running", None) is not None
     omega, measured = _measurements(data, shown.dt, (outputs, inputs))
@@ -144,7 +144,7 @@ def singular_values(
         >>> ax.figure.savefig("singular-values.png")
     """
     shown, level = model_of(model, "model"), float(checked_probability("level", level))
-    matrix = shown if isinstance(shown, GPMatrix | PlantMatrix) else PlantMatrix([[shown]])
+    matrix = shown if isinstance(shown, GPMatrix | PlantMatrix) else PlantMatrix([[shown]])  # type: ignore[list-item]
     omega = _grid(
         matrix, _span(matrix, np.zeros(0)) if band is None else checked_band(band, shown.dt)
     )

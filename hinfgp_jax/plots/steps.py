@@ -21,6 +21,7 @@ from hinfgp_jax.loops.loop import Loop, close_loop
 from hinfgp_jax.loops.models import Result, SingleModel, single_model
 from hinfgp_jax.plots import canvas
 from hinfgp_jax.systems.lti import LTI
+from hinfgp_jax.systems.statespace import StateSpace
 from hinfgp_jax.systems.types import SystemLike
 
 if TYPE_CHECKING:
@@ -142,7 +143,7 @@ def _simulate(
     return np.where(np.abs(outputs) < 1e100, outputs, np.nan), np.array(unstable)
 
 
-def _factors(system: LTI, points: Points, decay: float) -> tuple[Points, Points]:
+def _factors(system: LTI | StateSpace, points: Points, decay: float) -> tuple[Points, Points]:
     poles, lead = coprime.roots(system.den, system.dt), float(system.den[0])
     scale = coprime.product(points, coprime.mirrored(poles, system.dt, decay))
     top = np.polyval(np.asarray(system.num), points) / lead

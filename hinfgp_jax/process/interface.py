@@ -4,6 +4,7 @@ These are functions because every method without an underscore is promised to us
 """
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax.kernels.base import AbstractKernel
-from hinfgp_jax.process.caveats import Caveats
+from hinfgp_jax.process.caveats import Caveats, Doubt
 from hinfgp_jax.process.strict import StrictError
 from hinfgp_jax.systems.base import AbstractSystem, Point, Poles
 from hinfgp_jax.systems.timebase import checked_omega, on_circle, to_angle
@@ -41,6 +42,7 @@ class AbstractProcess(eqx.Module):
 
 
 Process = TypeVar("Process", bound=AbstractProcess)
+Tree = TypeVar("Tree")
 
 
 def components_of(gp: Process) -> tuple[Float[Array, " components"], tuple[Process, ...]]:
@@ -54,6 +56,24 @@ def components_of(gp: Process) -> tuple[Float[Array, " components"], tuple[Proce
 def matching_gaussian(gp: Process) -> Process:
     """With the mean and the covariance of `gp`. It has a mixture's tails no longer."""
     return gp if gp.mixture is None else replaced(gp, mixture=None)
+
+
+def each_process(change: Callable[[Any], Any], model: Tree) -> Tree:
+    """`change` of every GP in a plant or a matrix, or of a GP itself."""
+
+    def is_process(node: Any) -> bool:
+        return isinstance(node, AbstractProcess)
+
+    return jax.tree.map(lambda x: change(x) if is_process(x) else x, model, is_leaf=is_process)
+
+
+def with_caveats(model: Tree, doubts: Sequence[Doubt] = (), warnings: Sequence[str] = ()) -> Tree:
+    """Each of its GPs gets these beside its own."""
+
+    def added(gp: Any) -> Any:
+        return replaced(gp, caveats=Caveats([*gp.doubts, *doubts], [*gp.warnings, *warnings]))
+
+    return each_process(added, model)
 
 
 def mean_at(gp: AbstractProcess, z: Point) -> Point:

@@ -4,13 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hinfgp_jax.process.caveats import DOUBTS, Doubt
-from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import replaced
+from hinfgp_jax.process.interface import each_process, replaced
 from hinfgp_jax.process.matrix_filters import Filters
 from hinfgp_jax.systems.timebase import describe_dt
 
@@ -61,8 +59,7 @@ class AbstractMatrix(eqx.Module):
         """
         if not doubts:
             raise ValueError(f"name the doubts to overrule; this model has {list(self.doubts)}")
-        is_gp = lambda node: isinstance(node, GP)  # noqa: E731
-        return jax.tree.map(lambda x: x.overrule(*doubts) if is_gp(x) else x, self, is_leaf=is_gp)
+        return each_process(lambda gp: gp.overrule(*doubts), self)
 
     def _checked_index(self, index: tuple[int, int]) -> tuple[int, int]:
         if not (isinstance(index, tuple) and len(index) == 2):
@@ -99,7 +96,7 @@ def are_rows_joint(matrix: AbstractMatrix) -> bool:
 
 
 def with_joint_rows(matrix: Matrix) -> Matrix:
-    """The entries must be Gaussian and of finite rank."""
+    """The entries must be of finite rank. If they are mixtures, a row shares its weights."""
     return changed(matrix, _are_rows_joint=True)
 
 

@@ -84,7 +84,7 @@ def filtered_entry(
     def path(system: StateSpace, row: int, column: int) -> AbstractSystem:
         return Rational(entry_of(system, row, column), first.omega_ref)
 
-    means, kernels = [path(filters.offset, *index)], []
+    means, kernels = [path(filters.offset, *index)], list[AbstractKernel]()
     for i, row in enumerate(sources):
         left = path(filters.left, index[0], i)
         paths = [Series(left, path(filters.right, j, index[1])) for j in range(len(row))]

@@ -16,7 +16,7 @@ from hinfgp_jax._core.compiling import jit
 from hinfgp_jax._core.validation import checked_count
 from hinfgp_jax.kernels.interface import expansion_at
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import mean_at, on_axis
+from hinfgp_jax.process.interface import components_of, mean_at, on_axis
 from hinfgp_jax.process.matrix_base import AbstractMatrix, filters_of, source_shape, sources_of
 from hinfgp_jax.process.matrix_filters import Filters, padded_rows
 from hinfgp_jax.process.sampling import _scaled_root, real_factor
@@ -34,6 +34,14 @@ def groups_of(matrix: AbstractMatrix) -> list[tuple[GP, ...]]:
             "are, say so with GPMatrix(matrix.rows)"
         )
     return list(matrix._sources) if matrix._are_rows_joint else [(gp,) for gp in sources_of(matrix)]
+
+
+def joint_components(
+    group: Sequence[GP],
+) -> tuple[Float[Array, " components"], list[tuple[GP, ...]]]:
+    """The entries of a group take one component together, and so have the same weights."""
+    weights, components = zip(*map(components_of, group), strict=True)
+    return weights[0], list(zip(*components, strict=True))
 
 
 def rescaled(z: Array, omega_ref: Array, other_omega_ref: Array, dt: float) -> Array:
@@ -93,12 +101,19 @@ def joint_draws(
 
 @jit
 def _row_draws(group: tuple[GP, ...], key: PRNGKeyArray, points: list[Array], count: int) -> Array:
-    flat = [z.ravel() for z in points]
-    features = jax.vmap(partial(shared_features, group))(flat)
-    means = [jax.vmap(partial(mean_at, gp))(z) for gp, z in zip(group, flat, strict=True)]
-    normals = jax.random.normal(key, (count, features.shape[-1]))
-    errors = (jnp.einsum("ck,nek->cne", normals, part) for part in (features.real, features.imag))
-    draws = jnp.stack(means, axis=-1)[None] + jax.lax.complex(*errors)
+    flat, (weights, components) = [z.ravel() for z in points], joint_components(group)
+    chosen = jax.random.categorical(jax.random.fold_in(key, 1), jnp.log(weights), shape=(count,))
+
+    def drawn(gps: tuple[GP, ...]) -> Array:
+        features = jax.vmap(partial(shared_features, gps))(flat)
+        means = [jax.vmap(partial(mean_at, gp))(z) for gp, z in zip(gps, flat, strict=True)]
+        normals = jax.random.normal(key, (count, features.shape[-1]))
+        errors = (jnp.einsum("ck,nek->cne", normals, x) for x in (features.real, features.imag))
+        return jnp.stack(means, axis=-1)[None] + jax.lax.complex(*errors)
+
+    draws = drawn(components[0])
+    for index, gps in enumerate(components[1:], 1):
+        draws = jnp.where((chosen == index)[:, None, None], drawn(gps), draws)
     return draws.reshape(count, *points[0].shape, len(group))
 
 

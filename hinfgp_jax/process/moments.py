@@ -107,7 +107,7 @@ def _remembering(moments: MomentsAt) -> MomentsAt:
             seen.update((key, (new, part)) for key, part in zip(keys, parts, strict=True))
             return new
         panels = [[field[part] for field in batch] for batch, part in map(seen.__getitem__, keys)]
-        return Moments(*map(np.concatenate, zip(*panels, strict=True)))
+        return Moments(*map(np.concatenate, zip(*panels, strict=True)))  # type: ignore[arg-type]
 
     return recall
 

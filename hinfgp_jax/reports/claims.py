@@ -62,20 +62,25 @@ def claims_of(tuning: Tuning, limits: Sequence[Any], plants: Sequence[Model]) ->
 def _certificate(goal: Any, plant: Any, controller: Any) -> Certificate:
     if isinstance(goal, goals.Peak):
         options = {"function": goal.function, "weight": goal.weight, "band": goal.band}
-        return sensitivity_bound(plant, controller, goal.peak, **options)  # type: ignore[arg-type]
+        return sensitivity_bound(plant, controller, goal.peak, at=goal.at, **options)  # type: ignore[arg-type]
     if isinstance(goal, goals.DiskMargin):
-        return disk_margin_bound(plant, controller, goal.margin, skew=goal.skew)  # type: ignore[arg-type]
+        return disk_margin_bound(plant, controller, goal.margin, skew=goal.skew, at=goal.at)  # type: ignore[arg-type]
     if isinstance(goal, goals.Bandwidth):
         return sensitivity_bound(plant, controller, math.sqrt(0.5), band=(0.0, goal.omega))  # type: ignore[arg-type]
     return instability_bound(plant, controller)
 
 
+def is_plain_peak(goal: Any) -> bool:
+    """Whether it limits a peak as reports give it: whole, unweighted and at the plant's output."""
+    is_peak = isinstance(goal, goals.Peak)
+    return is_peak and goal.weight is None and goal.band is None and goal.at == "output"
+
+
 def name_and_level(goal: Any) -> tuple[str, float | None]:
     """The name is that in `Margins` if the goal bounds one of its figures."""
     if isinstance(goal, goals.Peak):
-        is_plain = goal.weight is None and goal.band is None
         name = _PEAK_NAMES[goal.function].lower().replace(" ", "_")
-        return "partial_" * (not is_plain) + name, goal.peak
+        return "partial_" * (not is_plain_peak(goal)) + name, goal.peak
     if isinstance(goal, goals.DiskMargin):
         return "disk_margin", goal.margin
     if isinstance(goal, goals.Bandwidth):
@@ -84,13 +89,14 @@ def name_and_level(goal: Any) -> tuple[str, float | None]:
 
 
 def goal_text(goal: Any) -> str:
+    side = " at the input" * (getattr(goal, "at", None) == "input")
     if isinstance(goal, goals.Peak):
         name = "weighted " * (goal.weight is not None) + _PEAK_NAMES[goal.function]
         band = () if goal.band is None else [float(x) / math.tau for x in goal.band]
         scope = " from {:g} to {:g} Hz".format(*band) if band else ""
-        return f"{name} at most {goal.peak:.6g}{scope}"
+        return f"{name}{side} at most {goal.peak:.6g}{scope}"
     if isinstance(goal, goals.DiskMargin):
-        return f"disk margin at least {goal.margin:.6g}"
+        return f"disk margin{side} at least {goal.margin:.6g}"
     if isinstance(goal, goals.Bandwidth):
         return f"bandwidth at least {(goal.omega or 0) / math.tau:.6g} Hz"
     return "stability"

@@ -25,9 +25,11 @@ from hinfgp_jax.reports import claims as claiming
 from hinfgp_jax.reports.claims import Claim, Facts
 from hinfgp_jax.reports.controller import controller_blocks, controller_facts, system_facts
 from hinfgp_jax.reports.sections import Section
+from hinfgp_jax.tuning.result import ambiguity_warning
 
 _NOTABLE_DROP = 0.05  # a loop that fails only below this share of its gain is as good as any
 _MOST_MODES = 4
+_NOTABLE_ROUNDING = 2e-3  # it could show in a figure's third digit
 _SEVERAL_LOOPS = (
     "Margins are of the worst loop, with the others closed. Peaks are of the largest singular "
     "value, at the plant's output."
@@ -42,7 +44,6 @@ class Source:
     plant: Model
     identification: Identification | None = None
     data: Any = None
-    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +84,15 @@ class LoopReport:
             levels: Any = dict(claiming.name_and_level(x.goal) for x in claims if is_certified)
             levels.pop("stability", None)
             proof = claims[0].certificate if is_certified else None
-            found = [sampled_margins(x.plant, controller, levels, proof) for x in sources]
+            running = _running(controller, digital)
+            found = [sampled_margins(x.plant, running, levels, proof) for x in sources]
         fields = tuple(sources), controller, tuple(claims), risk, is_certified, tuple(found)
         return cls(*fields, least_peaks, digital)
+
+    @property
+    def running(self) -> Any:
+        """The controller that the figures are of."""
+        return _running(self.controller, self.digital)
 
     @property
     def probability(self) -> float:
@@ -102,9 +109,15 @@ class LoopReport:
         own = [
             warning if is_single else f"{x.name}: {warning}"
             for x in self.sources
-            for warning in (*x.plant.warnings, *x.notes)
+            for warning in x.plant.warnings
         ]
-        return (*own, *self.notes)
+        if self.running is not self.controller and self.digital is not None:
+            own.append(
+                f"Rounding to {self.digital.precision} changes the controller's response by up to "
+                f"{self.digital.rounding:.1%}. The certificates and margins are for the sections."
+            )
+        ambiguity = ambiguity_warning((x.certificate, x.goal.risk) for x in self.claims)
+        return (*own, *ambiguity, *self.notes)
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -242,7 +255,13 @@ class LoopReport:
             sections = np.asarray(self.digital.sos, float).tolist()
             facts |= system_facts(self.digital)
             facts |= {"sos": sections, "precision": self.digital.precision}
+            facts["rounding"] = float(self.digital.rounding)
         return facts
+
+
+def _running(controller: Any, digital: DigitalController | None) -> Any:
+    """The blocks keep more digits at low frequencies, so they stand in for sections like them."""
+    return digital if digital is not None and digital.rounding > _NOTABLE_ROUNDING else controller
 
 
 def model_section(source: Source) -> Section:

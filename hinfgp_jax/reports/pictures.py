@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hinfgp_jax import etfe, goals
+from hinfgp_jax import etfe
 from hinfgp_jax._core.optional import import_optional
 from hinfgp_jax.analysis.margins import drawn_loop
 from hinfgp_jax.analysis.responses import known_band, shape_of
@@ -13,6 +13,7 @@ from hinfgp_jax.data import TimeData
 from hinfgp_jax.data.experiments import as_experiments
 from hinfgp_jax.plots import bode, canvas, loops
 from hinfgp_jax.plots.records import prediction, starts_at_rest
+from hinfgp_jax.reports.claims import is_plain_peak
 from hinfgp_jax.reports.loop import LoopReport, Source
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def loop_pictures(report: LoopReport, index: int) -> Iterator[Picture]:
     if not report.margins[index].draws:
         return
     plant, limits = report.sources[index].plant, _limits(report)
-    loop, band = drawn_loop(plant, report.controller), known_band(plant)
+    loop, band = drawn_loop(plant, report.running), known_band(plant)
     loops.loop_bode(loop, band, (figure := new_figure(*_SIZE)).subplots(2, sharex=True))
     yield "The loop's Bode plot", figure
     drawings: dict[str, Any] = {
@@ -71,7 +72,7 @@ def overview(report: LoopReport) -> "Figure":
     draw_response(source, left)
     left.suptitle(canvas.plain(f"The model of {source.name}"), fontsize="medium")
     if has_loop:
-        loop, band = drawn_loop(source.plant, report.controller), known_band(source.plant)
+        loop, band = drawn_loop(source.plant, report.running), known_band(source.plant)
         loops.functions(loop, band, ["S", "T"], _limits(report), others[0].subplots())
         verdict = "Certified" if report.is_certified else "NOT CERTIFIED"
         others[0].suptitle(f"{verdict} at risk {report.risk:g}", fontsize="medium")
@@ -120,5 +121,4 @@ def _estimates(source: Source) -> list[Any] | None:
 
 
 def _limits(report: LoopReport) -> dict[str, float]:
-    peaks = [x.goal for x in report.claims if isinstance(x.goal, goals.Peak)]
-    return {x.function: x.peak for x in peaks if x.peak and x.weight is None and x.band is None}
+    return {x.goal.function: x.goal.peak for x in report.claims if is_plain_peak(x.goal)}

@@ -1,4 +1,4 @@
-"""Linear solves and determinants that are safe under `vmap`.
+"""Linear solves, determinants and factors that are safe under `vmap`.
 
 On a CPU, jaxlib 0.10 shares a batch of matrices among its threads and waits for them. Once as many
 such calls run side by side as there are cores, every thread waits and the program hangs. These
@@ -8,7 +8,7 @@ functions hand LAPACK one matrix at a time.
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 Square = Inexact[Array, "n n"]
 
@@ -37,6 +37,39 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     inverse = invert(primals[0])[0]
     solution = inverse @ primals[1]
     return solution, inverse @ (tangents[1] - tangents[0] @ solution)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Square) -> tuple[Square, Square]:
+    """The lower factor of a Hermitian matrix, and that factor's inverse."""
+    return _cholesky(matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[tuple, tuple]:
+    factor, inverse = cholesky(*primals)
+    whitened = inverse @ (tangents[0] + tangents[0].conj().T) @ inverse.conj().T / 2
+    change = jnp.tril(whitened) / (1 + jnp.eye(len(factor)))
+    return (factor, inverse), (factor @ change, -change @ inverse)
+
+
+def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
+    """Of a Hermitian matrix: the rising eigenvalues, and the eigenvectors. Neither has a slope."""
+    return _eigh(jax.lax.stop_gradient(matrix))
+
+
+@jax.jit
+@sequential_vmap
+def _eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@jax.jit
+@sequential_vmap
+def _cholesky(matrix: Square) -> tuple[Square, Square]:
+    factor, identity = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    return factor, jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
 @jax.jit

@@ -152,9 +152,9 @@ def _stretched(grid: Grid, gp: GP, risk: float) -> Grid:
     lengths = abs(grid.axes)
     units = np.where(lengths[0] > 0, grid.axes[0] / lengths[0], 1) * np.array([[1], [1j]])
     along = np.stack([units.real, units.imag], axis=-1)
-    centre, offsets, deviations = means_of(whole)(grid.angle)[:, 0], [], []
+    centre, offsets, deviations = means_of(whole)(grid.angle)[:, 0], [], []  # type: ignore[arg-type]
     for component in standard_form(components):
-        mean, covariance, _ = moments_of(component)(grid.angle)
+        mean, covariance, _ = moments_of(component)(grid.angle)  # type: ignore[arg-type]
         offsets.append(abs(((mean[:, 0] - centre) * units.conj()).real))
         variance = np.einsum("ani,nij,anj->an", along, covariance[:, :2, :2], along)
         deviations.append(np.sqrt(np.maximum(variance, 1e-300)))

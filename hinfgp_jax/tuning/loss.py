@@ -18,7 +18,6 @@ from hinfgp_jax.loops.peaks import Transfer
 from hinfgp_jax.loops.plant import as_plant, proper_system
 from hinfgp_jax.loops.slow_poles import extremes
 from hinfgp_jax.process.frequencies import usual_band
-from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import components_of
 from hinfgp_jax.systems.blocks import with_dt
 from hinfgp_jax.systems.lti import Rational, System
@@ -164,10 +163,9 @@ def _gaussians(plant: Any, limits: Any, share_of_risk: float) -> list[_Gaussian]
     weights, components = components_of(plant.gp)
     lighter = np.cumsum(np.asarray(weights)[::-1])[::-1]
     matters = lighter > _IGNORED * share_of_risk * min(x.risk for x in requirements)
-    is_gp = lambda node: isinstance(node, GP)  # noqa: E731
     return [
         _gaussian(
-            jax.tree.map(lambda x, gp=gp: gp if is_gp(x) else x, plant, is_leaf=is_gp),
+            eqx.tree_at(lambda x: x.gp, plant, gp),
             requirements,
             (1 - _IGNORED) * share_of_risk,
         )

@@ -17,7 +17,7 @@ from hinfgp_jax.loops.matrix_forms import AbstractForm, Equations, form_of
 from hinfgp_jax.loops.plant import JoinedPlant, as_plant, fraction
 from hinfgp_jax.loops.plant_matrix import stable_part
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import replaced
+from hinfgp_jax.process.interface import each_process, matching_gaussian
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.matrix_base import AbstractMatrix, sources_of
 from hinfgp_jax.systems import grids
@@ -91,11 +91,7 @@ class LinearisedPlant:
             self.cancelled, self._is_transposed = float(plant.cancelled), False
             self._equations = lambda z, mean: _single_equations(plant, z, mean)
             known = [_corners(plant)]
-        is_gp = lambda node: isinstance(node, GP)  # noqa: E731
-        gaussian = jax.tree.map(
-            lambda x: replaced(x, mixture=None) if is_gp(x) else x, matrix, is_leaf=is_gp
-        )
-        self._law = Law(gaussian)
+        self._law = Law(each_process(matching_gaussian, matrix))
         self._poles = np.concatenate([np.ravel(self._law.poles()), *known])
 
     @driver

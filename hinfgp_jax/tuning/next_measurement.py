@@ -112,7 +112,7 @@ def _riskiest(loop: Loop, requirements: Sequence[Requirement]) -> Loop:
     loops = [around(loop, gp) for gp in components]
 
     def log_risk(loop: Loop) -> float:
-        pairs = [(x.certify(loop), x.risk) for x in requirements]
+        pairs = [(x.certify(loop.plant, loop.controller.lti), x.risk) for x in requirements]
         shares = [min(float(x.log_bound), 0) - np.log(risk) for x, risk in pairs if x.ok]
         return max(shares, default=-np.inf)
 

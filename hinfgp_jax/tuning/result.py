@@ -1,12 +1,14 @@
 """What `tune` returns."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
+from hinfgp_jax._core import wording
 from hinfgp_jax.certificates.result import Certificate, Status
 from hinfgp_jax.systems.blocks import describe
 from hinfgp_jax.systems.lti import LTI, as_system
@@ -17,14 +19,15 @@ CUT_SHORT = "The search was cut short by its time limit, so a better controller 
 _BINDING_SHARE = 0.3  # of a risk; a limit that uses less does not hold the design back
 
 
-def ambiguity_warning(certificates: list[Certificate]) -> tuple[str, ...]:
-    """Names where the less likely readings of the data decide these certificates, if they do."""
-    omega = {float(x.critical_frequency) for x in certificates if x.ambiguous}
+def ambiguity_warning(limits: Iterable[tuple[Certificate, float]]) -> tuple[str, ...]:
+    """For certificates with their risks: where the data's less likely readings bind, if they do."""
+    binding = [x for x, risk in limits if x.probability > _BINDING_SHARE * risk]
+    omega = {float(x.critical_frequency) for x in binding if x.ambiguous}
     places = [f"{x / (2 * math.pi):.3g} Hz" for x in sorted(omega) if 0 < x < math.inf]
     if not places:
         return ()
     return (
-        "What the data leave open limits this design, so gain was given up. Measure more near "
+        "What the data leave open limits this design, at a cost in gain. Measure more near "
         f"{' and '.join(dict.fromkeys(places))}.",
     )
 
@@ -46,10 +49,6 @@ class Outcome:
     def used(self) -> float:
         """The share of the allowed risk."""
         return float(self.certificate.probability) / self.requirement.risk
-
-    @property
-    def binds(self) -> bool:
-        return self.used > _BINDING_SHARE
 
     @property
     def share(self) -> float:
@@ -81,16 +80,19 @@ class Outcome:
         if not certificate.ok:
             where = "" if self.binding is None else f" for plants[{self.binding}]"
             return text + f"no certificate{where}. {certificate.reason}"
-        text += f"probability <= {certificate.probability:.3g}"
+        text += f"probability <= {wording.upper(certificate.probability, 3)}"
         if self.binding is not None:
             text += f" on all plants; plants[{self.binding}] binds, with "
-            text += f"{self.probabilities[self.binding]:.3g}"
+            text += wording.upper(self.probabilities[self.binding], 3)
         text += f", critical at {certificate.critical_frequency:.4g} rad/s"
         text += ", outside the measured band" * bool(certificate.extrapolated)
         if self.closest is not None:
-            return text + f"; it reaches {self.closest:.4g}"
+            rounded = wording.upper if requirement.kind == "peak" else wording.lower
+            return text + f"; it reaches {rounded(self.closest)}"
         if self.instability is not None and requirement.function is not None:
-            return text + f"; the bound on instability alone is {self.instability:.3g}"
+            return (
+                text + f"; the bound on instability alone is {wording.upper(self.instability, 3)}"
+            )
         return text
 
 

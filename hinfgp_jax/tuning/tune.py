@@ -277,7 +277,8 @@ def _report(problem: Problem, attempt: _Attempt, cut_short: bool) -> Tuning:
                 instability=float(instability_bound(plants, controller).probability),
             )
     feasible = attempt._replace(outcomes=outcomes).feasible
-    warnings = _warnings(problem) + ambiguity_warning([x.certificate for x in outcomes if x.binds])
+    warnings = _warnings(problem)
+    warnings += ambiguity_warning((x.certificate, x.requirement.risk) for x in outcomes)
     least_values = attempt.least_values
     return Tuning(
         controller, feasible, name, value, tuple(outcomes), least_values, cut_short, warnings

@@ -14,8 +14,9 @@ import scipy.signal
 import hinfgp_jax as hgp
 from hinfgp_jax.cli import main
 from hinfgp_jax.designing.limits import named_limits
-from hinfgp_jax.designing.measurement import within_band
+from hinfgp_jax.designing.measurement import identified, within_band
 from hinfgp_jax.designing.scales import Scales
+from hinfgp_jax.reports.claims import name_and_level
 
 LAGS = control.tf([1], [1, 3, 3, 1])
 OMEGA = np.geomspace(0.01, 20, 100)
@@ -82,6 +83,18 @@ def test_a_target_bandwidth_is_met_simply_and_the_rest_goes_to_robustness(model)
 
 
 @pytest.mark.long
+def test_a_feedthrough_is_not_used_to_close_the_loop_within_a_sample():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=500)
+    y = scipy.signal.lfilter([0.2, 0], [1, -0.8], u) + 0.01 * rng.normal(size=500)
+    result = hgp.design(hgp.TimeData(u, y, 0.01), structure="pi", trade_off=False, starts=2)
+    assert result.feasible and any("same sample" in x for x in result.warnings)
+    for num in ([0.2, 0], [0.2]):
+        plant = control.tf(num, [1, -0.8], 0.01)
+        assert true_peaks(plant, result.controller.to_control())[0] < 2.02
+
+
+@pytest.mark.long
 def test_the_example_gets_a_notch_and_its_exports_are_what_was_certified(
     tmp_path, monkeypatch, capsys
 ):
@@ -132,6 +145,16 @@ def test_limits_share_the_risk_and_a_users_peak_replaces_the_usual():
     limits = named_limits(0.03, peak=2.0, peak_t=2.0, noise_gain=np.inf, others=own)
     assert [getattr(x, "peak", None) for x in limits] == [2, 3, None]
     assert [x.risk for x in limits] == pytest.approx([0.01, 1e-4, 0.01])
+
+
+def test_a_limit_at_the_input_leaves_that_at_the_output():
+    limits = named_limits(0.01, peak=2.0, others=[hgp.goals.Peak(3.0, at="input")])
+    assert [name_and_level(x) for x in limits] == [("peak_s", 2), ("partial_peak_s", 3)]
+
+
+def test_a_model_of_part_of_the_data_says_so(sweep):
+    source = identified("sweep", sweep, (0.0, 5.0), (None, 0, None), False)
+    assert "left out" in source.plant.warnings[-1] == source.identification.warnings[-1]
 
 
 def test_a_band_keeps_the_points_within_it(sweep):

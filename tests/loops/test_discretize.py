@@ -254,12 +254,14 @@ def test_poles_below_the_band_keep_their_leeway():
     np.testing.assert_allclose(found, abs(0.005 / (s * (s + 0.01))), rtol=1e-4)
 
 
-def test_a_doubt_about_what_lies_above_the_band_survives_a_lower_nyquist_frequency(tmp_path):
-    gp = known_plants.measured(modal(), ["high-edge"], ["A warning."])
-    hgp.save(tmp_path / "sampled.hgp", hgp.discretize(gp, 0.1))
+def test_doubts_survive_and_one_about_what_would_alias_is_refused(tmp_path):
+    gp = known_plants.measured(modal(), ["high-edge", "unstable"], ["A warning."])
+    with pytest.raises(ValueError, match="alias into every frequency"):
+        hgp.discretize(gp, 0.1)
+    hgp.save(tmp_path / "sampled.hgp", hgp.discretize(gp.overrule("high-edge"), 0.1))
     sampled = hgp.load(tmp_path / "sampled.hgp")
-    assert (sampled.dt, sampled.doubts, sampled.warnings) == (0.1, ("high-edge",), ("A warning.",))
-    assert hgp.instability_bound(sampled, 1e-3).status == hgp.Status.RISING_AT_HIGH_EDGE
+    assert (sampled.dt, sampled.doubts, sampled.warnings[-1]) == (0.1, ("unstable",), "A warning.")
+    assert not hgp.instability_bound(sampled, 1e-3).ok
 
 
 @pytest.mark.parametrize(

@@ -287,6 +287,8 @@ def test_the_entries_of_a_sweep_share_an_unstable_pole_as_far_as_the_data_say(ra
     response *= 1 + rng.normal(0, 0.005, (*response.shape, 2)) @ [1, 1j]
     found = hgp.identify(hgp.FrequencyData(omega, response, dt=0), unstable_poles=1).plant
     assert found.unstable_poles == rank
+    assert any("a further one" in x for x in found.warnings) == (rank == 1)
+    np.testing.assert_allclose((2 * found).response(omega), 2 * found.response(omega))
     # The second gain acts on one channel, and so can move only one pole.
     both, one = (hgp.instability_bound(found, np.diag([3.0, x])) for x in (3.0, 0.0))
     assert both.probability < 0.01

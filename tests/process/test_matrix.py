@@ -3,6 +3,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy import signal
 
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels
@@ -44,6 +45,22 @@ def test_a_joint_row_keeps_its_correlations_and_separate_gps_have_none():
         np.testing.assert_allclose(covariance(factor[0, 0]), kept * exact, atol=1e-10)
         errors = np.moveaxis(matrix.sample(KEY, OMEGA, 40000)[:, 0] - mean[0], 0, -1)
         np.testing.assert_allclose(covariance(errors) / 40000, covariance(factor[0]), atol=0.3)
+
+
+def test_a_record_of_two_inputs_keeps_its_tails_and_their_correlation(tmp_path):
+    rng = np.random.default_rng(0)
+    u = signal.lfilter([0.3], [1, -0.7], rng.normal(size=(300, 2)) @ [[1, 1], [0, 0.3]], axis=0)
+    y = signal.lfilter([0, 0.2], [1, -0.8], u[:, 0]) + signal.lfilter([0, 0.1], [1, -0.6], u[:, 1])
+    data = hgp.TimeData(u, (y + 0.05 * rng.normal(size=300))[:, None])
+    hgp.save(tmp_path / "row.hgp", hgp.identify(data).plant)
+    errors, omega = hgp.load(tmp_path / "row.hgp").centered(), np.linspace(0, np.pi, 100)
+    draws = np.asarray(errors.sample(KEY, omega, 40_000))[:, :, 0]
+    assert len(errors[0, 0].mixture.weights) > 1
+    # The inputs move together, so the sum of their effects is known best.
+    assert draws.sum(-1)[:, 5].var() < 0.3 * draws[:, 5].var(axis=0).sum()
+    np.testing.assert_allclose(draws.var(axis=0), errors.variance(omega)[:, 0], rtol=0.25)
+    level = np.quantile(abs(draws[..., 0]).max(axis=1), 0.999)
+    assert 7e-4 < hgp.excursion_bound(errors[0, 0], level).probability < 4e-3
 
 
 def test_a_matrix_from_a_version_1_file_says_that_it_lost_its_correlations():

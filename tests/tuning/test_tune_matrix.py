@@ -56,18 +56,19 @@ def test_the_clearance_matches_sampled_gains(function):
     transfer = MatrixTransfer(np.eye(3)[place], None, function[-2:] in ("ut", "GS"), place == 2)
 
     @jax.jit
-    def worst(radius):
+    def worst(scale, radius):
         parts = jax.tree.map(lambda x: x[..., None], in_parts(hgp.StateSpace([], [], [], gain)))
         loop = MatrixLoop.close(grid, Points.of(grid.z, True, 1.0), parts)
-        clearance = loop.peak_clearance(transfer, one, radius * one)[0][0]
+        clearance = loop.peak_clearance(transfer, scale * one, radius * one)[0][0]
         return ((1 - clearance) / (1 + clearance)) ** 0.5
 
     plants = mean + np.einsum("ijk,nk->nij", factor, rng.normal(size=(20_000, 4)))
     outer, inner = (np.linalg.inv(np.eye(len(x[0])) + x) for x in (plants @ gain, gain @ plants))
     values = [outer, np.eye(2) - outer, gain @ outer], [inner, np.eye(3) - inner, outer @ plants]
     gains = np.linalg.svdvals(values[transfer.is_at_input][place])[:, 0]
-    assert worst(0.0) == pytest.approx(gains.mean(), rel=1e-4)
-    assert worst(1.0) - worst(0.0) == pytest.approx(gains.std(), rel=0.1)
+    scale = 1 / gains.mean()  # it is linearised at the limit
+    assert worst(scale, 0.0) == pytest.approx(1, rel=1e-4)
+    assert worst(scale, 1.0) - worst(scale, 0.0) == pytest.approx(scale * gains.std(), rel=0.1)
 
 
 @pytest.fixture(scope="module")

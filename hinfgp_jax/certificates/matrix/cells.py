@@ -16,6 +16,7 @@ from hinfgp_jax.certificates.matrix.claim import AbstractClaim
 from hinfgp_jax.certificates.matrix.convex import ConvexSet, convex_set, power
 from hinfgp_jax.certificates.matrix.law import Moments, as_matrices
 from hinfgp_jax.certificates.matrix.tails import Spread
+from hinfgp_jax.systems import factoring
 from hinfgp_jax.systems.timebase import on_circle
 
 PROBES = np.array([0, 0.29, 0.67, 1])  # uneven, so that no periodic response looks constant
@@ -76,7 +77,7 @@ def linearised(
     """The set means nothing if `peak` is 1 or more."""
     loop = claim.at(on_circle(where.angle), mean, where.in_band, where.below_data)
     gram = loop.nominal.conj().T @ loop.nominal
-    direction = jnp.linalg.eigh(jax.lax.stop_gradient(gram))[1][:, -1]
+    direction = factoring.eigh(gram)[1][:, -1]
     peak = jnp.sqrt(power(loop.nominal @ direction).sum() + LEAST_POWER)
     safe = convex_set(loop._replace(nominal=jnp.where(peak < 1, loop.nominal, 0)), variances)
     return Linearisation(safe, loop.nominal, peak, loop.log_characteristic)

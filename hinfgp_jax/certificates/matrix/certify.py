@@ -49,6 +49,7 @@ from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.matrix_base import filters_of, source_shape, sources_of
 from hinfgp_jax.process.matrix_law import groups_of, rescaled
+from hinfgp_jax.systems import factoring
 from hinfgp_jax.systems.timebase import on_circle
 
 MOST_CHANNELS = 6
@@ -99,7 +100,9 @@ def gain_problem(matrix: GPMatrix, band: Any) -> Problem:
     """With a limit of 1."""
     omega_ref = sources_of(checked_matrix(matrix, "gp"))[0].omega_ref
     return Problem(
-        matrix, GainClaim(filters_of(matrix), omega_ref, np.ones(())), band_cuts(matrix, band)
+        matrix,
+        GainClaim(filters_of(matrix), omega_ref, np.ones(())),
+        band_cuts(matrix, band),  # type: ignore[arg-type]
     )
 
 
@@ -166,7 +169,7 @@ def _bound(problem: Problem, accuracy: Accuracy) -> Bound:
 
     log_error = xp.zeros(()) + LOG_ZERO
     if not on_host() or placement.count:
-        factor = law.factor(placement.where.angle, np.arange(MOST_NODES) < placement.count)
+        factor = law.factor(placement.where.angle, np.arange(MOST_NODES) < placement.count)  # type: ignore[arg-type]
         draws, log_drawn, typical = bind(_drawn, law.shape, still.claim)(
             law.log_weights, placement, factor
         )
@@ -213,7 +216,8 @@ def _typical_gain(
         )
         variances = variances.reshape(*shape, 2).sum(axis=2) * power(loop.gains)
         error = power(loop.left).sum(axis=0) @ variances @ power(loop.right).sum(axis=1)
-        return jnp.linalg.norm(loop.nominal, 2) + 2 * jnp.sqrt(abs(error))
+        squares = factoring.eigh(loop.nominal.conj().T @ loop.nominal)[0]
+        return jnp.sqrt(abs(squares[-1])) + 2 * jnp.sqrt(abs(error))
 
     parts = moments.mean, jnp.diagonal(moments.covariance, axis1=3, axis2=4)
     mean, variances = (jnp.einsum("gc,gcnr->ngr", jnp.exp(log_weights), x) for x in parts)
@@ -319,7 +323,7 @@ def _distances(problem: Problem, law: Law, found: _Found, chosen: Array) -> Arra
     groups, inputs = jnp.arange(len(mean)), law.shape[1]
 
     def largest(matrix: Array) -> Array:
-        vector = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))[1][:, -1]
+        vector = factoring.eigh(matrix)[1][:, -1]
         return (vector.conj() @ matrix @ vector).real
 
     def one(draw: Array) -> Array:

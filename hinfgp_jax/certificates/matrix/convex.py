@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax.certificates.matrix.claim import Interconnection
+from hinfgp_jax.systems import factoring
 
 # The uncertainty is enlarged by this share, so that it has full rank. That only shrinks the set.
 _FULL_RANK = 1e-8
@@ -55,15 +55,14 @@ def convex_set(loop: Interconnection, variances: Float[Array, "outputs inputs"])
     outputs, inputs = loop.gains.shape
     variances = variances * power(loop.gains)
     rows, columns = _scales(variances)
-    center, before, after = _as_a_ball(loop, rows, columns)
-    center = solve_triangular(before, center, lower=True)
-    center = solve_triangular(after, center.conj().T, lower=True).conj().T
+    center, (before, from_before), (after, from_after) = _as_a_ball(loop, rows, columns)
+    center = from_before @ center @ from_after.conj().T
     # With Δ' = to_rows Δ to_columns, the claim is |(I - center Δ') q| > |Δ' q| for every q.
     to_rows, to_columns = after.conj().T / rows[None], before / columns[:, None]
 
     dilation = jnp.pad(center, ((0, outputs), (inputs, 0)))
     dilation += dilation.conj().T
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(dilation))
+    values, vectors = factoring.eigh(dilation)
     exponent = jax.lax.stop_gradient(
         _best_exponent(values, vectors, to_rows, to_columns, variances)
     )
@@ -83,11 +82,14 @@ def _scales(variances: Float[Array, "outputs inputs"]) -> tuple[Array, Array]:
     return jnp.sqrt(rows), jnp.sqrt(columns)
 
 
-def _as_a_ball(loop: Interconnection, rows: Array, columns: Array) -> tuple[Array, Array, Array]:
-    """The claim is that `I - (center + before Θ after*) Δ` is regular for each contraction `Θ`."""
+def _as_a_ball(loop: Interconnection, rows: Array, columns: Array) -> tuple[Array, tuple, tuple]:
+    """The claim is that `I - (center + before Θ after*) Δ` is regular for each contraction `Θ`.
+
+    Each factor comes with its inverse.
+    """
     nominal, left, right = loop.nominal, loop.left * rows[None], columns[:, None] * loop.right
     gap = jnp.eye(nominal.shape[1]) - nominal.conj().T @ nominal
-    solved = jnp.linalg.solve(gap, jnp.hstack([right.conj().T, nominal.conj().T @ left]))
+    solved = factoring.solve(gap, jnp.hstack([right.conj().T, nominal.conj().T @ left]))
     from_right, from_left = jnp.split(solved, [len(right)], axis=1)
     center = columns[:, None] * loop.feedback * rows[None] + right @ from_left
     squares = right @ from_right, left.conj().T @ (left + nominal @ from_left)
@@ -100,7 +102,7 @@ def _as_a_ball(loop: Interconnection, rows: Array, columns: Array) -> tuple[Arra
         + _LEAST_RADIUS * size * (size / (size + radius / _SMALL_RADIUS)) ** 4
     )
     before, after = (
-        jnp.linalg.cholesky(radius / trace * square + floor * jnp.eye(len(square)))
+        factoring.cholesky(radius / trace * square + floor * jnp.eye(len(square)))
         for square, trace in zip(squares, traces, strict=True)
     )
     return center, before, after
@@ -133,7 +135,7 @@ def _best_exponent(
         whitening, plane, curve = jax.vmap(_tangent, (0, None), 1)(values, exponent) ** 2
         return jnp.log((plane + curve) @ couplings @ whitening + _LEAST_SIZE)
 
-    return jax.nn.softmax(-_SHARPNESS * jax.vmap(cost)(_EXPONENTS)) @ _EXPONENTS
+    return jax.nn.softmax(-_SHARPNESS * jax.vmap(cost)(_EXPONENTS)) @ _EXPONENTS  # type: ignore[arg-type]
 
 
 Functions = Callable[[Array, Array], Array]

@@ -161,7 +161,7 @@ def _as_real_maps(safe: ConvexSet) -> list[Float[Array, "parts rows"]]:
     """From the rows of the errors, to the packed plane, and to the curve's two parts."""
     inputs, entries = safe.gains.shape[1], safe.gains.size
     units = np.kron(np.eye(entries), [[1], [1j]]).reshape(-1, *safe.gains.shape)
-    plane, curve = jnp.split(jax.vmap(safe.hermitian)(units)[:, :, :inputs], [inputs], axis=1)
+    plane, curve = jnp.split(jax.vmap(safe.hermitian)(units)[:, :, :inputs], [inputs], axis=1)  # type: ignore[arg-type]
     return [x.reshape(len(units), -1).T for x in (plane.real + plane.imag, curve.real, curve.imag)]
 
 

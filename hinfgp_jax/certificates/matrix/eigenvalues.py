@@ -22,7 +22,7 @@ def largest_eigenvalue(matrix: Packed) -> Float[Array, " batch"]:
     """From the trace of a high power. It is never too low, and is close unless it is repeated."""
     size = len(matrix)
     identity, center = np.eye(size)[..., None], sum(matrix[i, i] for i in range(size)) / size
-    matrix = matrix - identity * center[None, None]
+    matrix = matrix - identity * center[None, None]  # type: ignore[index]
     # No eigenvalue is further from the center, by Samuelson's inequality. Of two, both are so far.
     radius = jnp.sqrt(_squared_norm(matrix) * ((size - 1) / size) + LEAST_POWER)
     if size <= 2:

@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from hinfgp_jax._core.arithmetic import LEAST_VARIANCE
@@ -19,11 +18,12 @@ from hinfgp_jax._core.compiling import array_module, bind, on_host
 from hinfgp_jax.certificates.result import LOG_ZERO
 from hinfgp_jax.kernels.interface import expansion_at, has_remainder, remainder_at, rounding
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import components_of, mean_at, poles_of, replaced
+from hinfgp_jax.process.interface import mean_at, poles_of, replaced
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.matrix_base import source_shape
-from hinfgp_jax.process.matrix_law import groups_of, rescaled
+from hinfgp_jax.process.matrix_law import groups_of, joint_components, rescaled
 from hinfgp_jax.process.standard import finite_rank, standard_form
+from hinfgp_jax.systems import factoring
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.timebase import on_circle
 
@@ -126,10 +126,7 @@ class Law:
 
 
 def _components(group: Group) -> tuple[Float[Array, " components"], list[Group]]:
-    weights, groups = np.ones(1), [group]
-    if len(group) == 1:
-        weights, gaussians = components_of(group[0])  # type: ignore[assignment]
-        groups = [(gp,) for gp in gaussians]
+    weights, groups = joint_components(group)
     bare = [tuple(replaced(gp, band=None, caveats=None) for gp in own) for own in groups]
     return weights, standard_form(bare)  # type: ignore[return-value]
 
@@ -152,10 +149,8 @@ class _Rows(eqx.Module):
         return rescaled(on_circle(angles), self.omega_ref, gp.omega_ref, gp.dt)
 
     def at(self, angles: Float[Array, " angles"]) -> _Values:
-        means, added, removed = zip(
-            *map(partial(self._entry, angles), range(len(self.group))), strict=True
-        )
-        mean, added, removed = _real_rows(means)[:, 0], _real_rows(added), _real_rows(removed)
+        means, *parts = zip(*map(partial(self._entry, angles), range(len(self.group))), strict=True)
+        mean, added, removed = _real_rows(means)[:, 0], *map(_real_rows, parts)
         variances, gp = (added**2).sum(axis=1) - (removed**2).sum(axis=1), self.group[0]
         if not has_remainder(gp.kernel):
             return _Values(mean, variances, 0 * mean, lambda row: added @ added[row])
@@ -234,7 +229,7 @@ def _factor(rows: _Rows, angles: Float[Array, " angles"], live: Bool[Array, " an
         return rank + 1, factor.at[rank].set(new), left_out - new**2, pivots.at[rank].set(row)
 
     start = jnp.array(0), jnp.zeros((most, len(sizes))), values.variances, jnp.full(most, -1)
-    _, factor, left_out, pivots = jax.lax.while_loop(unfinished, add_pivot, start)
+    _, factor, left_out, pivots = jax.lax.while_loop(unfinished, add_pivot, start)  # type: ignore[arg-type]
     left_out = abs(left_out) + values.roundoff
     return Factor(values.mean[fixed:], factor[:, fixed:], left_out[fixed:], pivots)
 
@@ -244,7 +239,7 @@ def _refactored(rows: _Rows, pivots: Int[Array, " rank"], angles: Array) -> tupl
     columns = jnp.where(used[:, None], jax.vmap(values.column)(pivots), 0)
     gram = jnp.where(used[:, None] & used[None], columns[:, pivots], jnp.eye(len(used)))
     fixed = 2 * len(rows.group) * len(_FIXED_ANGLES)
-    factor = solve_triangular(jnp.linalg.cholesky(gram), columns[:, fixed:], lower=True)
+    factor = factoring.cholesky(gram)[1] @ columns[:, fixed:]
     return values.mean[fixed:], factor
 
 

@@ -131,6 +131,6 @@ def _ascend(safe: ConvexSet, worst_error: Callable[[Array], tuple[Array, Array]]
     phases = np.exp(1j * np.angle(random[:-_RANDOM_STARTS, :1])).reshape(outputs, inputs, 1)
     favoured = unit(safe.left.T)[:, None] + phases * unit(safe.right.conj())[None]
     starts = jnp.pad(favoured.reshape(-1, size), ((0, _RANDOM_STARTS), (0, 0)))
-    starts = unit(starts + 0.05 * unit(random))
+    starts = unit(starts + 0.05 * unit(random))  # type: ignore[arg-type]
     ends = jax.lax.fori_loop(0, _ASCENT_STEPS, jax.vmap(step, (None, 0)), starts)
     return ends[jnp.argmax(jax.vmap(worst_error)(ends)[0])]

@@ -44,7 +44,7 @@ class Partition(NamedTuple):
 
     @property
     def live(self) -> Bool[Array, " capacity"]:
-        return np.arange(len(self.ends)) < self.count
+        return np.arange(len(self.ends)) < self.count  # type: ignore[return-value]
 
     @property
     def widths(self) -> Float[Array, " capacity"]:

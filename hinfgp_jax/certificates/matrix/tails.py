@@ -38,7 +38,7 @@ class Spread(NamedTuple):
 
     def level(self, probability: float) -> Float[Array, ""]:
         """One that the norm reaches with at most this probability."""
-        return self.size() * jnp.min((self._log_moments(_TILTS) - math.log(probability)) / _TILTS)
+        return self.size() * jnp.min((self._log_moments(_TILTS) - math.log(probability)) / _TILTS)  # type: ignore[arg-type]
 
     def _log_moments(self, tilts: Array) -> Array:
         """Above `log E exp(tilt * norm / size)`."""

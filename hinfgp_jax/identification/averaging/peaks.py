@@ -82,7 +82,8 @@ def open_poles(fit: Fit, channel: int) -> Peaks:
     is_light = modes.damping_ratio(fit.lines.axis, fit.model.poles) < _LIGHT_DAMPING
     is_heard = fit.model.mode_scales[channel] > 0
     parts = []
-    for mode in np.flatnonzero(is_light & is_heard & (spreads.max(axis=1, initial=0) > _RESOLVED)):
+    is_open = spreads.max(axis=1, initial=0) > _RESOLVED
+    for mode in np.flatnonzero(is_light & is_heard & is_open).tolist():
         width, centre = -s[mode].real, s[mode].imag
         close = width * spreads[mode, 0] * np.linspace(-4, 4, 17)
         wide = max(fit.lines.spacing(centre), width) * np.linspace(-1.5, 1.5, 25)
@@ -104,7 +105,7 @@ def stray_resonances(fit: Fit, channel: int) -> Peaks:
         centre, spacing = lines.frequency[line], lines.spacing(lines.frequency[line])
         trusting = fit.changed(noise=noise.trusting(abs(lines.frequency - centre) < 1.5 * spacing))
         offsets = spacing * np.outer([-1, 1], np.geomspace(2e-3, 1, 24)).ravel()
-        found = _scan_around(trusting, centre + offsets, spacing)
+        found = _scan_around(trusting, centre + offsets, float(spacing))
         log_odds = found.log_odds + _log_kinship(fit, found.poles)
         log_odds += _joint_score(trusting) - _joint_score(fit)
         chances = np.exp(log_odds - np.logaddexp(0, special.logsumexp(log_odds)))

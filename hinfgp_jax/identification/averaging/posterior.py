@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg, special
+from scipy import special
 
 from hinfgp_jax.identification.averaging import beyond, imperfections, peaks, tails
 from hinfgp_jax.identification.averaging.peaks import Peaks
@@ -25,11 +25,9 @@ from hinfgp_jax.identification.model.gaussian import (
     from_columns,
     own_columns,
 )
-from hinfgp_jax.identification.model.linear import triangle
 from hinfgp_jax.identification.search.moves import is_large
 from hinfgp_jax.identification.search.scan import Scan, candidates, scan_poles, separation
 from hinfgp_jax.identification.search.visited import VisitedModels
-from hinfgp_jax.process.gp import GP
 
 _POLES_AT_A_TIME = 48  # shapes come in few sizes, so that certificates seldom recompile
 _LEAST_SPARE_POLES = 16
@@ -50,6 +48,8 @@ class Posterior(NamedTuple):
 
     mixture: ModalMixture
     shared: int
+    rivals: int
+    """How many of the last components are other structures, which share no columns."""
     open_frequencies: Float[np.ndarray, " places"]
     """Where a peak as large as the response may hide, the likeliest first."""
     open_chances: Float[np.ndarray, " places"]
@@ -114,24 +114,11 @@ def posteriors(
         room = min(size - len(bulk.poles), _MOST_PLACES)
         places = tails.tails(fit, channel, mixture.gaussians[0], Peaks.joined(possible), room)
         cores = [scale * spreads[k][own] for scale, k in zip(scales, which, strict=True)]
-        mixture = _with_tails(mixture, cores, places).padded(size)
+        apart, mixture = len(mixture.weights) - 1, _with_tails(mixture, cores, places).padded(size)
         order = np.argsort(-places.chances)
         frequencies = fit.lines.axis.to_s(places.poles[order]).imag
-        result.append(Posterior(mixture, shared, frequencies, places.chances[order]))
+        result.append(Posterior(mixture, shared, apart, frequencies, places.chances[order]))
     return result
-
-
-def processes(row: list[Posterior], units: Float[np.ndarray, " inputs"], dt: float) -> list[GP]:
-    """The inputs of one fit are Gaussians, and share the columns of their factors."""
-    if len(row) == 1:
-        return [row[0].mixture.process(units[0], dt)]
-    gaussians, shared = [x.mixture.matching_gaussian() for x in row], row[0].shared
-    own = linalg.block_diag(*(triangle(x.factor[:, shared:].T).T for x in gaussians))
-    joint = triangle(np.hstack([np.vstack([x.factor[:, :shared] for x in gaussians]), own]).T).T
-    return [
-        replace(x, factor=factor).process(unit, dt, measured=True)
-        for x, factor, unit in zip(gaussians, np.split(joint, len(row)), units, strict=True)
-    ]
 
 
 def _spare_poles(fit: Fit) -> int:

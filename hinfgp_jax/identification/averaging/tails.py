@@ -100,12 +100,12 @@ def _places(fit: Fit, peaks: Peaks, most: int) -> list[tuple[Peaks, float, float
     The likeliest stand for themselves. The many faint others are cut into runs of equal
     probability along the band, and the likeliest of each run stands for it.
     """
-    places, spacing = [], fit.lines.spacing
+    places, spacing = list[Peaks](), fit.lines.spacing
     while len(places) < most // 2 and peaks.chance.sum() > _LEAST_CHANCE:
         near = _likeliest(fit, peaks)
-        places.append((peaks.take(near), near))
+        places.append(peaks.take(near))
         peaks = peaks.take(np.setdiff1d(np.arange(len(peaks.chance)), near))
-    groups = [(own, own) for own, _ in places]
+    groups = [(own, own) for own in places]
     if peaks.chance.sum() > _LEAST_CHANCE:
         peaks = peaks.take(np.argsort(peaks.frequency, kind="stable"))
         shares = np.cumsum(peaks.chance) / peaks.chance.sum()

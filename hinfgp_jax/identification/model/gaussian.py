@@ -1,5 +1,6 @@
 """Gaussians over one input's response, on the host, and their translation into a `GP`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -117,11 +118,24 @@ class ModalMixture(NamedTuple):
 
     def process(self, unit: float, dt: float) -> GP:
         """`unit` times the response."""
-        gp = self.matching_gaussian().compressed().process(unit, dt, measured=True)
-        if len(self.weights) == 1:
-            return gp
-        parts = tuple(x.compressed().process(unit, dt, measured=False) for x in self.gaussians)
-        return replaced(gp, mixture=Mixture(jax.device_put(np.array(self.weights)), parts))
+        whole = self.matching_gaussian().compressed()
+        parts = (x.compressed() for x in self.gaussians)
+        return mixture_process(whole, self.weights, parts, unit, dt)
+
+
+def mixture_process(
+    whole: ModalGaussian,
+    weights: list[float],
+    parts: Iterable[ModalGaussian],
+    unit: float,
+    dt: float,
+) -> GP:
+    """`whole` has the moments of the `parts`."""
+    gp = whole.process(unit, dt, measured=True)
+    if len(weights) == 1:
+        return gp
+    components = tuple(x.process(unit, dt, measured=False) for x in parts)
+    return replaced(gp, mixture=Mixture(jax.device_put(np.array(weights)), components))
 
 
 def own_columns(fit: Fit, channel: int) -> Int[np.ndarray, " features"]:

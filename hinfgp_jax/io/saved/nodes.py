@@ -16,10 +16,11 @@ from hinfgp_jax.loops.plant import Plant, UncertainPlant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix, stable_part
 from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import Mixture, mean_at, poles_of, variance_at
+from hinfgp_jax.process.interface import Mixture, components_of, mean_at, poles_of, variance_at
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.matrix_base import are_rows_joint, filters_of, source_shape, sources_of
 from hinfgp_jax.process.matrix_filters import SharedSum
+from hinfgp_jax.process.matrix_law import groups_of
 from hinfgp_jax.systems.lti import LTI, Rational
 from hinfgp_jax.systems.parameters import Parameter
 from hinfgp_jax.systems.statespace import StateSpace
@@ -149,9 +150,15 @@ def _check(node: Any, where: str) -> None:
 
 def _check_gp_matrix(matrix: GPMatrix, where: str) -> None:
     gps, filters = sources_of(matrix), filters_of(matrix)
-    plain = not any(gp.mixture is not None or has_remainder(gp.kernel) for gp in gps)
-    requirement = "false unless the entries are Gaussian and of finite rank"
-    _require(plain or not are_rows_joint(matrix), f"{where}.joint_rows", requirement)
+    if are_rows_joint(matrix):
+        parts = [part for gp in gps for part in (gp, *components_of(gp)[1])]
+        is_joint = not any(has_remainder(part.kernel) for part in parts) and all(
+            np.array_equal(components_of(gp)[0], components_of(row[0])[0])
+            for row in groups_of(matrix)
+            for gp in row
+        )
+        requirement = "false unless a row's entries are of finite rank, and mixed alike"
+        _require(is_joint, f"{where}.joint_rows", requirement)
     (outputs, inputs), (rows, columns) = matrix.shape, source_shape(matrix)
     fits = (filters.left.shape, filters.right.shape) == ((outputs, rows), (columns, inputs))
     _require(fits, f"{where}.filters", "of shapes that fit the rows")

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from hinfgp_jax._core.validation import checked_positive, checked_scalar, is_traced
+from hinfgp_jax.certificates.result import Status
 from hinfgp_jax.loops.coprime import roots
 from hinfgp_jax.loops.models import Model, Result, model_of
 from hinfgp_jax.loops.plant import JoinedPlant, Plant, as_plant, proper
@@ -25,7 +26,6 @@ from hinfgp_jax.systems.timebase import nyquist
 
 _MOST_RATIO, _MOST_DELAY = 1000, 256  # in samples
 _MOST_ROUNDING = 1e-4  # of a known polynomial, at the lowest frequency
-_JUST_BELOW = 1 - 1e-6
 
 
 def discretize(plant: Model | Result, dt: float, *, delay: float = 0.0) -> Model:
@@ -102,6 +102,9 @@ def _with_polynomials(plant: Any) -> Any:
 
 def _sampled_plant(plant: Plant, hold: AbstractHold) -> Plant:
     gp, given = plant.gp, np.asarray(plant.coefficients)
+    if "high-edge" in gp.doubts:
+        reason = Status.RISING_AT_HIGH_EDGE.message
+        raise ValueError(f"what lies above the band would alias into every frequency. {reason}")
     while not given[..., 0].any():
         given = given[..., 1:]
     if given.shape[-1] - 1 > SPARE_TAPS:
@@ -136,6 +139,4 @@ def _require_digits(coefficients: np.ndarray, gp: GP, period: float) -> None:
 
 
 def _band(gp: GP, period: float) -> np.ndarray | None:
-    # A doubt about what lies above the band counts only if some frequency does.
-    top = nyquist(period) * (_JUST_BELOW if "high-edge" in gp.doubts else 1)
-    return None if gp.band is None else np.minimum(np.asarray(gp.band), top)
+    return None if gp.band is None else np.minimum(np.asarray(gp.band), nyquist(period))
