@@ -173,7 +173,7 @@ class MatrixLoop(NamedTuple):
         forward = product(self._expected(product(after, adjoint(right))), adjoint(left))
         backward = product(adjoint(right), self._expected_adjoint(product(adjoint(left), before)))
         square = product(left, forward + 2 * mixed) + product(backward, right)
-        square = (square + adjoint(square)) / 8
+        square = _uncoupled((square + adjoint(square)) / 8, near)
 
         typical = jnp.sqrt(abs(trace_of_product(near, square).real) / trace(near).real + _TINY)
         deviation = jax.lax.fori_loop(
@@ -228,6 +228,15 @@ class MatrixLoop(NamedTuple):
     def _expected_adjoint(self, middle: Stack) -> Stack:
         """Of `E* @ middle @ E`."""
         return jnp.sum(self.grid.covariances[0].conj() * middle[:, None, :, None], axis=(0, 2))
+
+
+def _uncoupled(square: Stack, near: Stack) -> Stack:
+    """Without the terms between near directions and far ones, which would lower its square root.
+
+    The three weights keep it positive, and keep its diagonal to within an eighth.
+    """
+    far = identity(len(near)) - near
+    return sum(product(x, square, x) for x in (near, far, 8**0.5 * product(near, far)))  # type: ignore[return-value]
 
 
 def _each(values: Reals) -> Float[Array, "1 1 n"]:

@@ -37,7 +37,7 @@ def assert_agrees(found, plant, controller):
     gains = gains[(gains > 1e-6) & (gains < 1e6)]
     s = control.feedback(1, loop)
     step = dt or 0.02 / crossovers[0]
-    time = step * np.arange(round(150 / crossovers[0] / step))
+    time = step * np.arange(round(900 / crossovers[0] / step))
     info = control.step_info(control.feedback(loop), time)
     load = control.step_response(control.feedback(plant, controller), time).outputs
     expected = {

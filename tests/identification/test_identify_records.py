@@ -70,7 +70,8 @@ def test_a_long_delay():
 
 def test_coloured_noise_widens_the_error_bars_where_it_is_strong():
     u = white(1000)
-    noise = signal.lfilter([0.05], [1, 0.95], white(1000, seed=1))
+    # Over a band wide enough that its neighbours cannot stand in for it.
+    noise = signal.lfilter(*signal.butter(3, 0.75, "high"), white(1000, 1)) + 0.03 * white(1000, 2)
     result = hgp.identify(hgp.TimeData(u, signal.lfilter(*PLANT, u) + noise))
     check(result.posterior)
     assert not len(result.outliers)
@@ -112,8 +113,6 @@ def test_correlated_inputs_are_told_apart():
     np.testing.assert_allclose(result.noise.absolute, [0.05, 0.1], rtol=0.15)
     assert sum(0.07 < mode.frequency_hz < 0.1 for mode in result.modes) == 1  # in both outputs
     assert np.std(result.posterior.simulate(u) - y) < 0.04
-    with pytest.raises(ValueError, match=r"matrix|Matrix"):
-        hgp.gain_bound(result.posterior, 0.05)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hinfgp_jax as hgp
+from hinfgp_jax.process.interface import components_of
 
 OMEGA = np.geomspace(0.01, 100, 100)
 
@@ -64,11 +65,13 @@ def test_neighbouring_resonances_are_not_set_aside_as_stray_points():
     assert not len(result.outliers) and largest_error(result.posterior, response) < 0.2
 
 
-def test_a_resolved_plant_has_one_gaussian():
+def test_a_resolved_plant_gets_no_tails_for_peaks():
     omega = np.linspace(0, np.pi, 400)
     noise = 0.01 * np.random.default_rng(0).normal(size=(400, 2)) @ [1, 1j]
     truth = 1 / np.polyval([1, -0.9, 0.7], np.exp(1j * omega))
-    assert hgp.identify(hgp.FrequencyData(omega, truth + noise)).posterior.mixture is None
+    posterior = hgp.identify(hgp.FrequencyData(omega, truth + noise)).posterior
+    variances = np.array([x.variance(omega[20:]) for x in components_of(posterior)[1]])
+    assert len(variances) <= 2 and np.all(variances < 2 * variances[0])
 
 
 def test_hum_is_named_and_stays_out_of_the_response():

@@ -99,11 +99,8 @@ def band_cuts(matrix: GPMatrix, band: Any, lowest: Any = 0.0) -> Float[Array, " 
 def gain_problem(matrix: GPMatrix, band: Any) -> Problem:
     """With a limit of 1."""
     omega_ref = sources_of(checked_matrix(matrix, "gp"))[0].omega_ref
-    return Problem(
-        matrix,
-        GainClaim(filters_of(matrix), omega_ref, np.ones(())),
-        band_cuts(matrix, band),  # type: ignore[arg-type]
-    )
+    claim = GainClaim(filters_of(matrix), omega_ref, np.ones(()))  # type: ignore[arg-type]
+    return Problem(matrix, claim, band_cuts(matrix, band))
 
 
 class _Found(NamedTuple):

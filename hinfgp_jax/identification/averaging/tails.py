@@ -26,6 +26,9 @@ _WORTH_A_MIXTURE, _LARGE = 5e-4, 0.3
 _NOTABLE, _MATERIAL = 2.0, 0.03
 _NOTICED, _WORTH_A_COMPONENT = 2.0, 4.0  # ratios of variances: to the bulk's, and to a tail's
 _NARROWEST = 0.1  # of the spacing between lines
+_MOST_NARROWING = 100.0  # a sharper pole would only slow the certificates
+
+Places = Float[np.ndarray, " places"]
 
 
 class Tails(NamedTuple):
@@ -38,10 +41,7 @@ class Tails(NamedTuple):
 
 def tails(fit: Fit, channel: int, bulk: ModalGaussian, peaks: Peaks, most: int) -> Tails:
     """For at most `most` places."""
-    axis, none = (
-        fit.lines.axis,
-        Tails(np.zeros(0, complex), np.zeros((len(WEIGHTS), 0)), np.zeros(0)),
-    )
+    none = Tails(np.zeros(0, complex), np.zeros((len(WEIGHTS), 0)), np.zeros(0))
     if not len(peaks.chance):
         return none
     frequency, index = np.unique(peaks.frequency, return_inverse=True)
@@ -59,14 +59,33 @@ def tails(fit: Fit, channel: int, bulk: ModalGaussian, peaks: Peaks, most: int) 
     frequency, known = np.array(centres), bulk.deviation(np.array(centres)) ** 2
     variances, chances = [], []
     for own, level, least in zip(groups, fit.layout.level(frequency)[channel], known, strict=True):
-        heights = own.height * level / fit.layout.level(own.frequency)[channel]
-        variances.append(_variances(own.chance, heights, least))
-        chances.append(own.chance[heights > level].sum())
-    poles = axis.to_z(1j * frequency - widths)
-    peak = pole_pairs(axis.to_z(1j * frequency), poles, axis.continuous, True, pairwise=True)
-    deviations = np.sqrt(_merged(np.transpose(variances)) - known) / np.linalg.norm(peak, axis=1)
+        scaled = own.height * level / fit.layout.level(own.frequency)[channel]
+        variances.append(_variances(own.chance, scaled, least))
+        chances.append(own.chance[scaled > level].sum())
+    heights = np.sqrt(_merged(np.transpose(variances)) - known)
+    narrow = _clear_of_the_band(fit, bulk, frequency, np.array(widths), heights[-1])
+    deviations = heights / _gains(fit, frequency, narrow, frequency)
     needed = deviations.any(axis=0)
+    poles = fit.lines.axis.to_z(1j * frequency - narrow)
     return Tails(poles[needed], deviations[:, needed], np.array(chances)[needed])
+
+
+def _gains(fit: Fit, centres: Places, widths: Places, frequency: Places) -> Places:
+    """Of each place's double pole, at a frequency of its own."""
+    axis = fit.lines.axis
+    z, poles = axis.to_z(1j * frequency), axis.to_z(1j * centres - widths)
+    return np.linalg.norm(pole_pairs(z, poles, axis.continuous, True, pairwise=True), axis=1)
+
+
+def _clear_of_the_band(
+    fit: Fit, bulk: ModalGaussian, centres: Places, widths: Places, heights: Places
+) -> Places:
+    """Widths at which the skirts of places beyond the band stay within the error bars in it."""
+    edges = np.clip(centres, *fit.layout.band)
+    at_edge, at_peak = (_gains(fit, centres, widths, x) for x in (edges, centres))
+    excess = heights * at_edge / at_peak / bulk.deviation(edges)
+    is_beyond = abs(edges - centres) > fit.lines.spacing(edges)
+    return widths / np.where(is_beyond, np.clip(np.sqrt(excess), 1, _MOST_NARROWING), 1)
 
 
 def _merged(variances: Float[np.ndarray, "components places"]) -> np.ndarray:
