@@ -1,10 +1,19 @@
 """Float64, the two tiers, and settings that save compilation, which is most of the suite's time."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 # Workers already fill the cores, and BLAS threads that wait for one spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# The library compiles its own programs with this, in half the time. Here it serves a test's `jit`.
+if "XLA_FLAGS" not in os.environ:
+    flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    is_known = not subprocess.run(probe, env=os.environ | flags, capture_output=True).returncode
+    os.environ.update(flags if is_known else {"XLA_FLAGS": ""})
 
 import jax
 import pytest

@@ -200,12 +200,13 @@ def test_a_loaded_doubt_voids_certificates_until_it_is_overruled(doubtful, path)
 
 
 @pytest.mark.parametrize("name", ["matrix", "discrete", "continuous"])
-def test_version_1_is_migrated_whole_and_gains_only_empty_caveats(name, path):
+def test_version_1_is_migrated_whole_and_gains_only_what_it_lacked(name, path):
     old = FIXTURES / "version-1" / f"{name}.hgp"
     hgp.save(path, hgp.load(old))
     before, after = (members(file) for file in (old, path))
     models = [json.dumps(json.loads(x["manifest.json"])["model"]) for x in (before, after)]
-    assert models[0] != models[1] and models[0] == models[1].replace(', "caveats": null', "")
+    stripped = models[1].replace(', "caveats": null', "").replace(', "lost_correlations": true', "")
+    assert models[0] != models[1] and models[0] == stripped
     assert all(after[name] == data for name, data in before.items() if name.endswith(".npy"))
 
 
