@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.signal
+import scipy
 from jaxtyping import Float, PRNGKeyArray
 
 from hinfgp_jax._core.optional import import_optional
@@ -74,7 +74,7 @@ class ReducedModel:
         """
         return import_optional("control", "control").ss(self.A, self.B, self.C, self.D, self.dt)
 
-    def to_scipy(self) -> scipy.signal.StateSpace:
+    def to_scipy(self) -> "scipy.signal.StateSpace":
         """Converts it for SciPy.
 
         Returns:

@@ -25,7 +25,9 @@ from hinfgp_jax.reports import claims as claiming
 from hinfgp_jax.reports.claims import Claim, Facts
 from hinfgp_jax.reports.controller import controller_blocks, controller_facts, system_facts
 from hinfgp_jax.reports.sections import Section
-from hinfgp_jax.tuning.result import ambiguity_warning
+from hinfgp_jax.tuning.ambiguity import ambiguity_warning
+from hinfgp_jax.tuning.guides import gps_of
+from hinfgp_jax.tuning.requirements import as_requirement
 
 _NOTABLE_DROP = 0.05  # a loop that fails only below this share of its gain is as good as any
 _MOST_MODES = 4
@@ -116,8 +118,13 @@ class LoopReport:
                 f"Rounding to {self.digital.precision} changes the controller's response by up to "
                 f"{self.digital.rounding:.1%}. The certificates and margins are for the sections."
             )
-        ambiguity = ambiguity_warning((x.certificate, x.goal.risk) for x in self.claims)
-        return (*own, *ambiguity, *self.notes)
+        plants = [self.sources[claim.binding].plant for claim in self.claims]
+        limits: Any = [
+            (claim.certificate, as_requirement(claim.goal, gps_of(plant)[0]), plant)
+            for claim, plant in zip(self.claims, plants, strict=True)
+            if claim.certificate.ambiguous
+        ]
+        return (*own, *ambiguity_warning(limits, self.controller), *self.notes)
 
     @property
     def doubts(self) -> tuple[str, ...]:

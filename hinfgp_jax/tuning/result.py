@@ -1,7 +1,6 @@
 """What `tune` returns."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,20 +15,6 @@ from hinfgp_jax.systems.parameters import hyperparameters
 from hinfgp_jax.tuning.requirements import Requirement
 
 CUT_SHORT = "The search was cut short by its time limit, so a better controller may exist."
-_BINDING_SHARE = 0.3  # of a risk; a limit that uses less does not hold the design back
-
-
-def ambiguity_warning(limits: Iterable[tuple[Certificate, float]]) -> tuple[str, ...]:
-    """For certificates with their risks: where the data's less likely readings bind, if they do."""
-    binding = [x for x, risk in limits if x.probability > _BINDING_SHARE * risk]
-    omega = {float(x.critical_frequency) for x in binding if x.ambiguous}
-    places = [f"{x / (2 * math.pi):.3g} Hz" for x in sorted(omega) if 0 < x < math.inf]
-    if not places:
-        return ()
-    return (
-        "What the data leave open limits this design, at a cost in gain. Measure more near "
-        f"{' and '.join(dict.fromkeys(places))}.",
-    )
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,12 @@ from hinfgp_jax.loops.bounds import Plants, instability_bound
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.systems.statespace import StateSpace
 from hinfgp_jax.systems.types import Controller
+from hinfgp_jax.tuning.ambiguity import ambiguity_warning
 from hinfgp_jax.tuning.guides import gps_of, shape_of
 from hinfgp_jax.tuning.problem import Goal, Problem, pose
 from hinfgp_jax.tuning.program import BANDS, UsersCost
 from hinfgp_jax.tuning.requirements import Requirement
-from hinfgp_jax.tuning.result import Outcome, Tuning, ambiguity_warning
+from hinfgp_jax.tuning.result import Outcome, Tuning
 from hinfgp_jax.tuning.solver import Candidate, Deadline, Search, compile_program
 from hinfgp_jax.tuning.starts import Proposals
 
@@ -278,7 +279,8 @@ def _report(problem: Problem, attempt: _Attempt, cut_short: bool) -> Tuning:
             )
     feasible = attempt._replace(outcomes=outcomes).feasible
     warnings = _warnings(problem)
-    warnings += ambiguity_warning((x.certificate, x.requirement.risk) for x in outcomes)
+    limits = [(x.certificate, x.requirement, plants[x.binding or 0]) for x in outcomes]
+    warnings += ambiguity_warning(limits, controller)
     least_values = attempt.least_values
     return Tuning(
         controller, feasible, name, value, tuple(outcomes), least_values, cut_short, warnings

@@ -272,7 +272,7 @@ def test_jit_vmap_and_grad_agree_with_plain_calls():
     points = np.array([[1.0, 1.0, 1.47], [1.0, 1.0, 1.9]])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_bound)))(points)
     for point, value, slope in zip(points, values, slopes, strict=True):
-        assert value == pytest.approx(log_bound(point), rel=1e-5)
+        assert value == pytest.approx(float(log_bound(point)), rel=1e-5)
         steps = [(log_bound(point + x) - log_bound(point - x)) / 2e-4 for x in 1e-4 * np.eye(3)]
         np.testing.assert_allclose(slope, steps, rtol=0.05)
 

@@ -1,0 +1,53 @@
+"""Whether the less likely readings of the data, which a mixture keeps, hold a design back."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from hinfgp_jax._core import wording
+from hinfgp_jax.certificates.result import Certificate
+from hinfgp_jax.loops.loop import FUNCTIONS
+from hinfgp_jax.systems.statespace import as_state_space
+from hinfgp_jax.tuning.matrix_grid import response_on_host
+from hinfgp_jax.tuning.requirements import Requirement
+
+_BINDING = 0.3  # of a risk; a limit that uses less does not hold the design back
+_AT_ITS_LIMIT = 0.9  # of a peak; if the mean loop is that near, more data would buy little
+
+
+def ambiguity_warning(
+    limits: Iterable[tuple[Certificate, Requirement, Any]], controller: Any
+) -> tuple[str, ...]:
+    """Each limit comes with the plant that binds it."""
+    frequencies = [
+        omega
+        for certificate, requirement, plant in limits
+        if certificate.ambiguous
+        and certificate.probability > _BINDING * requirement.risk
+        and 0 < (omega := float(certificate.critical_frequency)) < math.inf
+        and not _is_at_its_limit(requirement, plant, controller, omega)
+    ]
+    places = dict.fromkeys(f"{wording.number(x / math.tau)} Hz" for x in sorted(frequencies))
+    sentence = (
+        "What the data leave open limits this design, at a cost in gain. Measure more near "
+        f"{wording.listed(list(places))}."
+    )
+    return (sentence,) * bool(places)
+
+
+def _is_at_its_limit(requirement: Requirement, plant: Any, controller: Any, omega: float) -> bool:
+    """Of the mean loop, at this frequency."""
+    if requirement.function is None:
+        return False
+    point = np.array([np.exp(1j * omega * plant.dt) if plant.dt else 1j * omega])
+    k, weight = (
+        response_on_host(as_state_space(system, plant.dt, "controller"), point).item()
+        for system in (controller, 1.0 if requirement.weight is None else requirement.weight)
+    )
+    g = np.asarray(plant.response(omega)).item()
+    numerator = dict(zip(FUNCTIONS, (1, g * k, k, g), strict=True))[requirement.function]
+    if requirement.kind == "margin":
+        numerator += (requirement.skew - 1) / 2 * (1 + g * k)
+    return abs(weight * numerator / (1 + g * k)) > _AT_ITS_LIMIT * requirement.peak
