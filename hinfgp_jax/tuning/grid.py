@@ -147,8 +147,8 @@ def below_band(plant: Plant) -> Grid | None:
 
 def _stretched(grid: Grid, gp: GP, risk: float) -> Grid:
     """Along each axis, the Gaussian gets the mixture's quantile."""
-    weights, components = components_of(gp)
-    tail, whole = risk / _FAILURES_PER_TAIL, standard_form(gp)
+    chances, components = components_of(gp)
+    whole = standard_form(gp)
     lengths = abs(grid.axes)
     units = np.where(lengths[0] > 0, grid.axes[0] / lengths[0], 1) * np.array([[1], [1j]])
     along = np.stack([units.real, units.imag], axis=-1)
@@ -158,13 +158,26 @@ def _stretched(grid: Grid, gp: GP, risk: float) -> Grid:
         offsets.append(abs(((mean[:, 0] - centre) * units.conj()).real))
         variance = np.einsum("ani,nij,anj->an", along, covariance[:, :2, :2], along)
         deviations.append(np.sqrt(np.maximum(variance, 1e-300)))
-    offset, deviation, radius = np.array(offsets), np.array(deviations), -special.ndtri(tail)
-    low, high = 0 * lengths, np.max(offset + radius * deviation, axis=0)
+    weights = np.asarray(chances)[:, None, None]
+    lengths = equivalent_deviation(weights, np.array(offsets), np.array(deviations), risk)
+    return grid._replace(axes=units * lengths)
+
+
+def equivalent_deviation(
+    weights: np.ndarray, offsets: np.ndarray, deviations: np.ndarray, risk: float, sources: int = 1
+) -> np.ndarray:
+    """Of a Gaussian that reaches as far at `risk` as the mixture along the first axis.
+
+    Several independent `sources` share the risk, since each can be in its tail by itself.
+    """
+    tail = risk / _FAILURES_PER_TAIL / sources
+    radius = -special.ndtri(tail)
+    low, high = 0 * offsets[0], np.max(offsets + radius * deviations, axis=0)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        beyond = np.tensordot(np.asarray(weights), special.ndtr((offset - middle) / deviation), 1)
+        beyond = np.sum(weights * special.ndtr((offsets - middle) / deviations), axis=0)
         low, high = np.where(beyond > tail, middle, low), np.where(beyond > tail, high, middle)
-    return grid._replace(axes=units * high / radius)
+    return high / radius
 
 
 def _on_grid(coefficients: Any, loop: Loop, grid: Grid) -> Complex[np.ndarray, " n"]:

@@ -101,7 +101,7 @@ class MatrixGuide(AbstractGuide):
 
     def grid(self, controller: Any, risk: float, resolve_loop: bool = False) -> Any:
         system = as_state_space(controller, self.gp.dt, "controller") if resolve_loop else None
-        return self.plant.grid(self.scanned, system)
+        return self.plant.grid(self.scanned, system, risk)
 
     def program(self, **fields: Any) -> MatrixProgram:
         half_turns: Any = np.asarray(-self.plant.cancelled)

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax._core.arithmetic import LEAST_VARIANCE
 from hinfgp_jax._core.compiling import bind, driver
 from hinfgp_jax.certificates.matrix.law import Law
 from hinfgp_jax.loops.matrix_forms import AbstractForm, Equations, form_of
 from hinfgp_jax.loops.plant import JoinedPlant, as_plant, fraction
 from hinfgp_jax.loops.plant_matrix import stable_part
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import each_process, matching_gaussian
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.matrix_base import AbstractMatrix, sources_of
 from hinfgp_jax.systems import grids
@@ -28,6 +28,8 @@ from hinfgp_jax.tuning.grid import (
     MOST_POINTS,
     ROWS,
     THINNING,
+    USUAL_RISK,
+    equivalent_deviation,
     from_position,
     to_position,
 )
@@ -74,7 +76,7 @@ class MatrixScan(NamedTuple):
 
 
 class LinearisedPlant:
-    """Any plant, of one loop too. A mixture stands as the Gaussian with its first two moments."""
+    """Any plant, of one loop too. A mixture stands as a Gaussian that reaches as far."""
 
     def __init__(self, plant: Any) -> None:
         self._equations: Callable[[Any, Any], Equations]
@@ -91,7 +93,7 @@ class LinearisedPlant:
             self.cancelled, self._is_transposed = float(plant.cancelled), False
             self._equations = lambda z, mean: _single_equations(plant, z, mean)
             known = [_corners(plant)]
-        self._law = Law(each_process(matching_gaussian, matrix))
+        self._law = Law(matrix)
         self._poles = np.concatenate([np.ravel(self._law.poles()), *known])
 
     @driver
@@ -113,7 +115,7 @@ class LinearisedPlant:
         return MatrixScan(to_position(angles), *(np.moveaxis(x, -1, 0) for x in joined))
 
     @driver
-    def grid(self, scanned: MatrixScan, controller: StateSpace | None = None) -> MatrixGrid:
+    def grid(self, scanned: MatrixScan, controller: StateSpace | None, risk: float) -> MatrixGrid:
         """Its first angle comes twice. With a controller, it resolves the mean closed loop too."""
         position, response, variance = scanned
         std = np.sqrt(abs(variance))
@@ -132,7 +134,7 @@ class LinearisedPlant:
         size = min(max(size, _FEWEST_POINTS), most_points(response.shape[1:]))
         inner = grids.equidistributed(position, np.append(0, np.cumsum(steps)), size - 2)
         angles = np.append(from_position(np.append(inner[0], inner)), np.pi)
-        parts = zip(*self._batches(angles), strict=True)
+        parts = zip(*self._batches(angles, risk), strict=True)
         grid = MatrixGrid(*(np.concatenate(x, axis=-1) for x in parts))
         return grid._replace(position=np.concatenate([inner[:1] - 1, inner, inner[-1:] + 1]))
 
@@ -146,12 +148,30 @@ class LinearisedPlant:
         points = np.exp(1j * from_position(position)) if dt else 1j * omega_ref * np.exp(position)
         return response_on_host(system, points)
 
-    def _batches(self, angles: np.ndarray) -> Any:
-        return map(self._linearised, np.resize(angles, (-(-len(angles) // _BATCH), _BATCH)))
+    def _batches(self, angles: np.ndarray, risk: float = USUAL_RISK) -> Any:
+        batches = np.resize(angles, (-(-len(angles) // _BATCH), _BATCH))
+        return (self._linearised(batch, risk) for batch in batches)
 
-    def _linearised(self, angles: Float[np.ndarray, " batch"]) -> MatrixGrid:
+    def _gaussian(self, angles: Any, risk: float) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the covariance of each independent group."""
+        means, covariances = (x.swapaxes(0, 1) for x in self._law.moments(angles[:, None]))
+        if len(means) == 1:
+            return np.asarray(means[0]), np.asarray(covariances[0])
+        weights = np.exp(self._law.log_weights).T[..., None]
+        mean = np.sum(weights[..., None] * means, axis=0)
+        offsets = means - mean
+        between = offsets[..., None] * offsets[..., None, :]
+        covariance = np.sum(weights[..., None, None] * (covariances + between), axis=0)
+        distances, deviations, matching = (
+            np.sqrt(abs(np.einsum("...ii->...", x)) / mean.shape[-1] + LEAST_VARIANCE)
+            for x in (between, covariances, covariance)
+        )
+        stretch = equivalent_deviation(weights, distances, deviations, risk, len(mean)) / matching
+        return mean, stretch[..., None, None] ** 2 * covariance
+
+    def _linearised(self, angles: Float[np.ndarray, " batch"], risk: float) -> MatrixGrid:
         z, shape = np.exp(1j * angles), (len(angles), *self._law.shape)
-        mean, covariance = (np.asarray(x)[:, 0] for x in self._law.moments(angles[:, None]))  # type: ignore[arg-type]
+        mean, covariance = self._gaussian(angles, risk)
         mean = np.moveaxis(mean, 1, 0).reshape(*shape, 2) @ [1, 1j]
         terms = self._equations(z, mean.mT if self._is_transposed else mean)
         response = np.linalg.solve(terms.denominator, terms.numerator)

@@ -45,10 +45,12 @@ class _Target(NamedTuple):
     """The least share that is close enough."""
     least_gain: float
     """In the logarithm of the cost, for which a certified controller is worth replacing."""
+    most_haste: float
+    """By how much a budget may fall faster than its risk must, if the risk was slow to follow."""
 
 
 # A matrix's certificate takes longer, and the last of a risk buys very little.
-_SINGLE_LOOP, _SEVERAL_LOOPS = _Target(0.98, 0.94, -math.inf), _Target(0.85, 0.6, 2e-3)
+_SINGLE_LOOP, _SEVERAL_LOOPS = _Target(0.98, 0.94, -math.inf, 1), _Target(0.85, 0.6, 2e-3, 3)
 
 
 class _Attempt(NamedTuple):
@@ -199,10 +201,13 @@ def _calibrate(
         )
         missed |= not attempt.feasible and used.max() <= 1
         # So it does if a smaller budget bought far less than it should have.
-        missed |= bool(np.any((used > 1) & (step < 0) & (np.log(used / used_before) > step / 2)))
+        slowness = np.where((used > 1) & (step < 0), step / np.log(used / used_before), 1)
+        missed |= bool(np.any((slowness > 2) | (slowness < 0)))
         used_before = used
         damping = np.where(step * (target.aim - used) < 0, 0.6 * damping, damping)  # it overshot
-        step = damping * np.clip(np.log(target.aim / used), -2, 1.5)
+        step = damping * np.clip(
+            np.clip(slowness, 1, target.most_haste) * np.log(target.aim / used), -2, 1.5
+        )
         program, log_budgets = problem.program, np.minimum(problem.program.log_budgets + step, most)
         growths = np.tile(log_budgets - program.log_budgets, len(problem.cases))
         candidate = _respent(candidate, growths)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from hinfgp_jax._core.arithmetic import LEAST_VARIANCE
 from hinfgp_jax.certificates.matrix.claim import AbstractClaim
 from hinfgp_jax.certificates.matrix.convex import ConvexSet
 from hinfgp_jax.certificates.matrix.eigenvalues import gram, largest_eigenvalue
@@ -21,8 +22,9 @@ from hinfgp_jax.certificates.matrix.law import Factor
 from hinfgp_jax.certificates.matrix.nodes import Node, Placement, node_at
 from hinfgp_jax.certificates.matrix.partition import MOST_NODES
 
-_NODES_AT_ONCE, _NORMALS_AT_ONCE = 16, 16
+_NODES_AT_ONCE, _NORMALS_AT_ONCE = 16, 32
 _GROUPS, _PLACES = 37, 263  # more than a draw has, of independent groups and of normals in each
+_ROUNDING = 1e-5  # of an eigenvalue near 1, from errors that are summed in single precision
 _FAR = 1e6  # standard deviations
 # Where the boundary is curved, the eigenvalue is found between this and 1, and is never put lower.
 _LOWEST_CURVED = 0.5
@@ -95,7 +97,7 @@ def drawn(
 ) -> Draws:
     nodes = _nodes(shape, claim, log_weights, placement, law)
     live = jnp.arange(MOST_NODES) < placement.count
-    room = jnp.where(live, 1 - placement.allowance - nodes.truncation, np.inf)
+    room = jnp.where(live, 1 - _ROUNDING - placement.allowance - nodes.truncation, np.inf)
     is_curved = jnp.any(jax.vmap(has_curves)(nodes.safe) & live)
     offsets = law.mean - nodes.center.swapaxes(0, 1).reshape(len(log_weights), 1, -1)
     maps = jax.vmap(_as_real_maps)(nodes.safe)
@@ -196,21 +198,28 @@ def _errors(
     normals, last = jax.lax.fori_loop(0, blocks - 1, add_normals, (empty, first))
     normals = normals.at[jnp.maximum(blocks - 1, 0)].set(last)
 
+    # Single precision is twice as fast. Scaled so, it errs by a millionth of a deviation.
+    sizes = jnp.sqrt((law.factor**2).sum(axis=2) + LEAST_VARIANCE)
+    factors = (law.factor / sizes[:, :, None]).astype(jnp.float32)
+
     def owned(values: Array) -> Array:
         return values if components == 1 else jax.vmap(lambda x, index: x[index])(values, owners)
 
     def at(nodes: Array) -> Array:
         def add(block: Array, errors: Array) -> Array:
             start = 0, 0, block * _NORMALS_AT_ONCE, nodes * rows
-            factor = jax.lax.dynamic_slice(
-                law.factor, start, (groups, components, _NORMALS_AT_ONCE, rows)
-            )
+            shape = groups, components, _NORMALS_AT_ONCE, rows
+            factor = owned(jax.lax.dynamic_slice(factors, start, shape))
             return errors + jnp.einsum(
-                "gukr,gukd->gurd", owned(factor), normals[block].astype(float)
+                "gukr,gukd->gurd", factor, normals[block], precision="highest"
             )
 
-        mean = owned(jax.lax.dynamic_slice_in_dim(offsets, nodes * rows, rows, axis=2))
-        errors = jax.lax.fori_loop(0, blocks, add, mean[..., None].repeat(in_slots.shape[2], 3))
+        mean, size = (
+            owned(jax.lax.dynamic_slice_in_dim(x, nodes * rows, rows, axis=2))[..., None]
+            for x in (offsets, sizes)
+        )
+        none = jnp.zeros((*mean.shape[:3], in_slots.shape[2]), jnp.float32)
+        errors = mean + size * jax.lax.fori_loop(0, blocks, add, none)
         errors = errors.swapaxes(1, 2).reshape(groups, rows, -1)
         if components > 1:
             errors = jax.vmap(lambda x, index: x[:, index])(errors, slots)
@@ -222,7 +231,7 @@ def _errors(
 
 def _runs(components: int, draws: Array, chosen: Array) -> tuple[Array, Array, Array]:
     """Each run's component, the draw in each slot, and each draw's slot."""
-    length = max(len(draws) // (2 * 2 ** (components - 1).bit_length()), 4)
+    length = max(len(draws) // 16, 4)
     runs = len(draws) // length + components
     so_far = jnp.cumsum(chosen[:, None] == jnp.arange(components)[None], axis=0)
     needed = -(-so_far[-1] // length)

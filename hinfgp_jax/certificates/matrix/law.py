@@ -62,7 +62,8 @@ class Law:
         self.omega_ref, self.shape = groups[0][0].omega_ref, source_shape(matrix)
         weights, components = zip(*map(_components, groups), strict=True)
         counts = np.array([len(x) for x in components])
-        room = 1 if counts.max() == 1 else counts.max() + -counts.max() % _COMPONENTS_AT_A_TIME
+        room = counts.max()
+        room += -room % _COMPONENTS_AT_A_TIME * (room > 2)
         self.log_weights = xp.stack(
             [xp.append(xp.log(xp.asarray(x)), np.full(room - len(x), LOG_ZERO)) for x in weights]
         )
