@@ -132,13 +132,14 @@ def pendulum(args):
     for pair in ((0, 1), (2, 3)):
         records = [hgp.TimeData(runs[i][:, 7], runs[i][:, 3:5], dt=0.002) for i in pair]
         plant = hgp.identify(records, controller=running).plant
+        plant = plant.overrule(*doubts) if (doubts := plant.doubts) else plant
 
         def holds(factor, plant=plant):
             controller = [[factor * part for part in running]]
             return hgp.instability_bound(plant, controller).probability <= 0.01
 
         ends = [last_certified(holds, 1.0, far) for far in (0.1, 10.0)] if holds(1.0) else "none"
-        print(f"runs {pair[0] + 1} and {pair[1] + 1}: {ends}; doubts {plant.doubts}", flush=True)
+        print(f"runs {pair[0] + 1} and {pair[1] + 1}: {ends}; overruled {doubts}", flush=True)
 
 
 def last_certified(holds, near, far):

@@ -19,17 +19,17 @@ def real_factor(
     """`F` such that `F @ normals` is a draw of the real parts, then the imaginary parts."""
     if not conjugate_symmetric:
         covariance = real_covariance(kernel(z[:, None], z), kernel.complementary(z[:, None], z))
-        return _scaled_root(covariance.reshape(2 * len(z), -1), kernel(z, z).real)
+        return scaled_root(covariance.reshape(2 * len(z), -1), kernel(z, z).real)
     features = stack_parts(jax.vmap(partial(expansion_at, kernel))(z).added)
     if not has_remainder(kernel):
         return features
     rest = Anchors(z, jnp.ones_like(z)).gram(kernel)
     return jnp.hstack(
-        [features, _scaled_root(rest, jax.vmap(partial(remainder_at, kernel))(z, z).real)]
+        [features, scaled_root(rest, jax.vmap(partial(remainder_at, kernel))(z, z).real)]
     )
 
 
-def _scaled_root(
+def scaled_root(
     covariance: Float[Array, "2*n 2*n"], sizes: Float[Array, " n"]
 ) -> Float[Array, "2*n 2*n"]:
     """Scaling first keeps the digits of points where the process is small."""
