@@ -19,7 +19,7 @@ from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import components_of, mean_at, on_axis
 from hinfgp_jax.process.matrix_base import AbstractMatrix, filters_of, source_shape, sources_of
 from hinfgp_jax.process.matrix_filters import Filters, padded_rows
-from hinfgp_jax.process.sampling import scaled_root, real_factor
+from hinfgp_jax.process.sampling import real_factor, scaled_root
 from hinfgp_jax.systems.base import Point
 from hinfgp_jax.systems.timebase import checked_omega, on_circle, to_angle
 from hinfgp_jax.systems.types import Reals
