@@ -26,6 +26,7 @@ _MAX_SHIFTS = 128
 _SAFETY = 2.0
 _RESOLVED = 4.0
 """The largest change of log density between neighbours that the quadrature's estimate can judge."""
+_SWING = 0.5  # the chord of twice 15 degrees, by which an ellipse may turn between neighbours
 
 # Lobatto's rule has nodes at both ends, so nothing can hide between two panels.
 _NODES = np.concatenate(
@@ -100,7 +101,8 @@ def measure(
 
     half_width = jnp.diff(ends) / 2
     log_repeats = jnp.log1p(jnp.max(rate, axis=1) * half_width[:, 0])
-    log_hidden = _log_hidden(margin) + log_repeats
+    bearings = jax.vmap(type(slices).bearing)(slices)
+    log_hidden = _log_hidden(margin, *(x.reshape(margin.shape) for x in bearings)) + log_repeats
     log_unseen, log_unseen_floor = _log_mismatch(slices, half_width)
     log_error = jax.nn.logsumexp(
         jnp.stack([log_quadrature, log_floor, log_hidden, log_unseen]), axis=0
@@ -155,7 +157,9 @@ def _along_boundary(
     return rate, change, count
 
 
-def _log_hidden(margin: Float[Array, "panels nodes"]) -> Float[Array, " panels"]:
+def _log_hidden(
+    margin: Float[Array, "panels nodes"], aligned: Array, cos: Array, sin: Array
+) -> Float[Array, " panels"]:
     """The largest density that could lie in a gap too coarse to show it."""
     distance, gaps = abs(margin), np.diff(_NODES)[None]
     left, right = distance[:, :-1], distance[:, 1:]
@@ -169,6 +173,11 @@ def _log_hidden(margin: Float[Array, "panels nodes"]) -> Float[Array, " panels"]
     dip = jnp.where((fall > 0) & (rise > 0), jnp.maximum(nearest - meeting, 0), 0)
     crosses = (margin[:, :-1] < 0) != (margin[:, 1:] < 0)
     least = jnp.where(crosses, 0, jnp.maximum(nearest - _SAFETY * dip, 0))
+    # No dip is convex where a thin ellipse swings past a small disk.
+    swings = jnp.diff(cos) ** 2 + jnp.diff(sin) ** 2 > _SWING**2
+    least = jnp.where(
+        swings, jnp.minimum(least, jnp.minimum(aligned[:, :-1], aligned[:, 1:])), least
+    )
     coarse = jnp.maximum(left, right) ** 2 - least**2 > 2 * _RESOLVED
     return jnp.max(jnp.where(coarse, -(least**2) / 2, LOG_ZERO), axis=1)
 

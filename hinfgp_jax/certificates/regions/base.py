@@ -61,6 +61,13 @@ class AbstractSlice(eqx.Module):
         """`rate`, with kinks rounded to the nodes' spacing: in a gradient they would be steps."""
         return self.rate(position)
 
+    def bearing(self) -> tuple[Scalar, Scalar, Scalar]:
+        """The least `abs(margin)` if the error's ellipse could turn freely, and how it is turned.
+
+        That is the cosine and sine of twice the angle from its major axis to the region.
+        """
+        return abs(self.margin), jnp.ones(()), jnp.zeros(())
+
     @abc.abstractmethod
     def least_distance(self, defects: Float[Array, " tracked"]) -> Scalar:
         """How small `abs(margin)` could be if the tracked quantities were off by `defects`."""

@@ -133,6 +133,13 @@ class QuadricSlice(AbstractSlice):
         density = jnp.exp(jnp.minimum(self.margin**2 - u**2 - v**2, 2.0) / 2)
         return self.line_rate + self.circle_scale * density * positive_part(speed, scatter)
 
+    def bearing(self) -> tuple[Scalar, Scalar, Scalar]:
+        circle, (x, y) = self.circle, self.circle.offset
+        square, is_circle = x**2 + y**2 + TINY, self.has_circle & ~self.is_line
+        aligned = abs(jnp.sqrt(square) - circle.radius) / circle.major
+        least = jnp.where(is_circle, aligned, abs(self.margin))
+        return least, (x**2 - y**2) / square, 2 * x * y / square
+
     def least_distance(self, defects: Float[Array, " 5"]) -> Scalar:
         size = jnp.sum(abs(self.tracked[0, :4]) + defects[:4]) + 1e-300
         distance, height = abs(self.margin), abs(self.tracked[0, 0]) / size
