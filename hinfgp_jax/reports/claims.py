@@ -10,9 +10,10 @@ from hinfgp_jax._core.wording import Table
 from hinfgp_jax.analysis.responses import entries_of
 from hinfgp_jax.certificates.result import Certificate
 from hinfgp_jax.certificates.several import certify_all
-from hinfgp_jax.loops.bounds import disk_margin_bound, instability_bound, sensitivity_bound
 from hinfgp_jax.loops.models import Model
 from hinfgp_jax.loops.plant import as_plant
+from hinfgp_jax.tuning.guides import gps_of
+from hinfgp_jax.tuning.requirements import Requirement, as_requirement
 from hinfgp_jax.tuning.result import Tuning
 
 Facts = dict[str, Any]
@@ -41,7 +42,7 @@ class Claim(NamedTuple):
 
 
 def certified(goal: Any, plants: Sequence[Model], controller: Any) -> Claim:
-    each = [_certificate(goal, plant, controller) for plant in plants]
+    each = [requirement_on(plant, goal).certify(plant, controller) for plant in plants]
     whole = each[0] if len(each) == 1 else certify_all(each, lambda x: x, "plant")
     return Claim(goal, whole, tuple(float(x.probability) for x in each))
 
@@ -59,15 +60,10 @@ def claims_of(tuning: Tuning, limits: Sequence[Any], plants: Sequence[Model]) ->
     return tuple(claims)
 
 
-def _certificate(goal: Any, plant: Any, controller: Any) -> Certificate:
-    if isinstance(goal, goals.Peak):
-        options = {"function": goal.function, "weight": goal.weight, "band": goal.band}
-        return sensitivity_bound(plant, controller, goal.peak, at=goal.at, **options)  # type: ignore[arg-type]
-    if isinstance(goal, goals.DiskMargin):
-        return disk_margin_bound(plant, controller, goal.margin, skew=goal.skew, at=goal.at)  # type: ignore[arg-type]
-    if isinstance(goal, goals.Bandwidth):
-        return sensitivity_bound(plant, controller, math.sqrt(0.5), band=(0.0, goal.omega))  # type: ignore[arg-type]
-    return instability_bound(plant, controller)
+def requirement_on(plant: Model, goal: Any) -> Requirement:
+    requirement = as_requirement(goal, gps_of(plant)[0])
+    assert requirement is not None, "a claim's goal has a risk"
+    return requirement
 
 
 def is_plain_peak(goal: Any) -> bool:

@@ -26,8 +26,6 @@ from hinfgp_jax.reports.claims import Claim, Facts
 from hinfgp_jax.reports.controller import controller_blocks, controller_facts, system_facts
 from hinfgp_jax.reports.sections import Section
 from hinfgp_jax.tuning.ambiguity import ambiguity_warning
-from hinfgp_jax.tuning.guides import gps_of
-from hinfgp_jax.tuning.requirements import as_requirement
 
 _NOTABLE_DROP = 0.05  # a loop that fails only below this share of its gain is as good as any
 _MOST_MODES = 4
@@ -119,8 +117,8 @@ class LoopReport:
                 f"{self.digital.rounding:.1%}. The certificates and margins are for the sections."
             )
         plants = [self.sources[claim.binding].plant for claim in self.claims]
-        limits: Any = [
-            (claim.certificate, as_requirement(claim.goal, gps_of(plant)[0]), plant)
+        limits = [
+            (claim.certificate, claiming.requirement_on(plant, claim.goal), plant)
             for claim, plant in zip(self.claims, plants, strict=True)
             if claim.certificate.ambiguous
         ]

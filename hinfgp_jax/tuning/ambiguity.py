@@ -8,7 +8,6 @@ import numpy as np
 
 from hinfgp_jax._core import wording
 from hinfgp_jax.certificates.result import Certificate
-from hinfgp_jax.loops.loop import FUNCTIONS
 from hinfgp_jax.systems.statespace import as_state_space
 from hinfgp_jax.tuning.matrix_grid import response_on_host
 from hinfgp_jax.tuning.requirements import Requirement
@@ -39,7 +38,7 @@ def ambiguity_warning(
 
 def _is_at_its_limit(requirement: Requirement, plant: Any, controller: Any, omega: float) -> bool:
     """Of the mean loop, at this frequency."""
-    if requirement.function is None:
+    if requirement.transfer is None:
         return False
     point = np.array([np.exp(1j * omega * plant.dt) if plant.dt else 1j * omega])
     k, weight = (
@@ -47,7 +46,5 @@ def _is_at_its_limit(requirement: Requirement, plant: Any, controller: Any, omeg
         for system in (controller, 1.0 if requirement.weight is None else requirement.weight)
     )
     g = np.asarray(plant.response(omega)).item()
-    numerator = dict(zip(FUNCTIONS, (1, g * k, k, g), strict=True))[requirement.function]
-    if requirement.kind == "margin":
-        numerator += (requirement.skew - 1) / 2 * (1 + g * k)
+    numerator = np.asarray(requirement.transfer.mix) @ [1, g * k, k, g]
     return abs(weight * numerator / (1 + g * k)) > _AT_ITS_LIMIT * requirement.peak

@@ -20,12 +20,14 @@ def processes(row: list[Posterior], units: Float[np.ndarray, " inputs"], dt: flo
     choices, odds = zip(*_joint_components(row).items(), strict=True)
     weights = list(np.divide(odds, sum(odds)))
     taken = [[x.mixture.gaussians[k] for x, k in zip(row, own, strict=True)] for own in choices]
-    wholes = [ModalMixture(weights, list(x)).matching_gaussian() for x in zip(*taken, strict=True)]
     parts = [
         _joined(gaussians, row[0].shared * all(map(_is_no_rival, row, own)))
         for gaussians, own in zip(taken, choices, strict=True)
     ]
-    wholes = parts[0] if len(parts) == 1 else _joined(wholes, row[0].shared)
+    mixtures = (ModalMixture(weights, list(x)) for x in zip(*taken, strict=True))
+    wholes = parts[0]
+    if len(parts) > 1:
+        wholes = _joined([x.matching_gaussian() for x in mixtures], row[0].shared)
     return [
         mixture_process(whole, weights, own, unit, dt)
         for whole, own, unit in zip(wholes, zip(*parts, strict=True), units, strict=True)
