@@ -6,6 +6,7 @@ import os
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 _WORTH_CACHING_SECONDS = 0.0  # even the smallest program loads sooner than it compiles
 
@@ -28,6 +29,8 @@ def configure_jax(own_process: bool = False) -> None:
     from hinfgp_jax._core.program_cache import keep_programs_in
 
     jax.config.update("jax_enable_x64", True)
+    if own_process:
+        _run_in_one_thread(jax.config)
     if not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
         return
     try:
@@ -43,6 +46,13 @@ def configure_jax(own_process: bool = False) -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_CACHING_SECONDS)
+
+
+def _run_in_one_thread(config: Any) -> None:
+    """Our programs are small: on a CPU, handing one to another thread takes as long as it runs."""
+    os.environ.setdefault("PJRT_NPROC", "1")
+    if "jax_cpu_enable_async_dispatch" in config.values:
+        config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def _user_cache() -> Path:

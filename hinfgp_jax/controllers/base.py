@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from hinfgp_jax._core.compiling import bind, on_host
 from hinfgp_jax._core.validation import is_traced
 from hinfgp_jax.systems import realization
 from hinfgp_jax.systems.blocks import AbstractBlock, describe, retimed, with_dt
@@ -129,12 +130,25 @@ class AbstractFraction(AbstractTunable):
         """`period` is `dt`, perhaps traced, or 1 in continuous time."""
 
     def _continuous(self) -> LTI:
-        return LTI(*self._fraction(1.0), 0)
+        return self._as_lti(None)
 
     def _sampled(self, period: Any) -> LTI:
+        return self._as_lti(period)
+
+    def _as_lti(self, period: Any) -> LTI:
+        """One compiled call is quicker than its operations one by one, for any period."""
+        period = np.float64(period) if isinstance(period, float) else period
+        fraction = bind(AbstractFraction._coefficients, retimed(self, float(bool(self.dt))))(period)
+        if on_host() and not np.isfinite(np.concatenate(fraction)).all():
+            self._coefficients(period)  # a check can name its cause only outside a program
+        return LTI(*fraction, 0 if period is None else 1.0)
+
+    def _coefficients(self, period: Any) -> Fraction:
+        if period is None:
+            return self._fraction(1.0)
         num, den = self._fraction(period)
         num, den = jnp.stack([num, den]) @ tustin(len(den) - 1, period)
-        return LTI(num / den[0], den / den[0], 1.0)
+        return num / den[0], den / den[0]
 
 
 class AbstractMatrices(AbstractTunable):

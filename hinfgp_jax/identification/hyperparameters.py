@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,7 +21,7 @@ from hinfgp_jax.data import FrequencyData
 from hinfgp_jax.data.experiments import Data
 from hinfgp_jax.process import evidence
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import variance_at
+from hinfgp_jax.process.interface import replaced, variance_at
 from hinfgp_jax.process.mixture import mixed
 from hinfgp_jax.systems.parameters import Parameter, partition
 
@@ -28,16 +29,22 @@ Vector = Float[Array, " parameters"]
 
 _LEAST_NOISE = 1e-14  # as a share of the output's power, so that exact data have a likelihood
 _LOG_NOISE, _LOG_RELATIVE_NOISE = -4.0, 2 * math.log(0.05)  # of variances, before any data
-_LOG_SPREAD, _NOISE_SPREAD, _LOGISTIC_SPREAD = 3.0, 8.0, 1.8
+_LOG_SPREAD, _NOISE_SPREAD, _POINT_SPREAD = 3.0, 8.0, 1.5
+_MOST_UNEVEN = 64  # points in a sweep; with more, no single one decides
 # Draws follow this power of the likelihood, so that a few dozen reach its 1% tails.
 _FLATTENING = 0.6
+_TRUST = 0.8  # the power that they are weighted back to, if a sweep's noise is unknown
+# A few dozen narrow Gaussians miss most of a 1% tail. So then one draw in this many stands for
+# it, with this factor on its variance, and with this weight for them all.
+_DRAWS_PER_TAIL, _TAIL_VARIANCE, _TAIL_WEIGHT = 8, 9.0, 0.08
 _FARTHEST, _MODE_STEPS = 30.0, 100
 
 
 class Hyperparameters(eqx.Module):
     """The free raw parameters, then the log of each unknown noise variance, as one vector.
 
-    If `is_relative`, each sweep of unknown variance then has the log of its relative variance.
+    If `is_relative`, each sweep of unknown variance then has the log of its relative variance,
+    and a short one the log of a factor on each point's variance.
     """
 
     prior: GP
@@ -47,26 +54,39 @@ class Hyperparameters(eqx.Module):
 
     def start(self) -> Vector:
         unknown = sum(data.variance is None for data in self.experiments)
-        noise = [_LOG_NOISE] * unknown + [_LOG_RELATIVE_NOISE] * len(self._relative())
+        noise = [_LOG_NOISE] * unknown + [start for start, _ in self._sweeps_noise()]
         return jnp.append(ravel_pytree(partition(self.prior)[0])[0], jnp.array(noise, float))
 
-    def _relative(self) -> list[int]:
-        is_open = [isinstance(x, FrequencyData) and x.variance is None for x in self.experiments]
-        return [index for index, x in enumerate(is_open) if x and self.is_relative]
+    def open_sweeps(self) -> dict[int, int]:
+        """Which experiments get relative noise, and how many points of each get a factor."""
+        return {
+            index: len(x.omega) * (len(x.omega) <= _MOST_UNEVEN)
+            for index, x in enumerate(self.experiments)
+            if self.is_relative and isinstance(x, FrequencyData) and x.variance is None
+        }
+
+    def _sweeps_noise(self) -> list[tuple[float, float]]:
+        """The prior's mean and spread, for the vector's last entries."""
+        entries = []
+        for points in self.open_sweeps().values():
+            entries += [(_LOG_RELATIVE_NOISE, _LOG_SPREAD)] + [(0.0, _POINT_SPREAD)] * points
+        return entries
 
     def unpack(self, vector: Vector) -> tuple[GP, tuple[Data, ...], list[Array]]:
         free, rest = partition(self.prior)
         raw, unravel = ravel_pytree(free)
         experiments = list(self.experiments)
         learned: list[Array] = []
+        sweeps, last = self.open_sweeps(), vector[len(vector) - len(self._sweeps_noise()) :]
         for index, data in enumerate(experiments):
             if data.variance is None:
                 relative = jnp.exp(vector[len(raw) + len(learned)]) + _LEAST_NOISE
                 learned.append(relative * _output_power(data))
-                variance, sweeps = learned[-1], self._relative()
+                variance = learned[-1]
                 if isinstance(data, FrequencyData) and index in sweeps:
-                    share = jnp.exp(vector[sweeps.index(index) - len(sweeps)])
-                    variance += share * abs(data.response) ** 2
+                    share, factors, last = jnp.split(last, [1, 1 + sweeps[index]])
+                    variance += jnp.exp(share) * abs(data.response) ** 2
+                    variance *= jnp.exp(factors) if len(factors) else 1
                 experiments[index] = eqx.tree_at(
                     lambda x: x.variance, data, variance, is_leaf=lambda x: x is None
                 )
@@ -89,24 +109,24 @@ class Hyperparameters(eqx.Module):
         return [x for x in leaves if isinstance(x, Parameter) and not x.frozen]
 
     def log_prior(self, vector: Vector) -> tuple[Float[Array, ""], Vector]:
-        """And each entry's spread. It is uniform between limits, and otherwise broad and normal."""
-        parameters, start = self.parameters(), self.start()
-        total, spreads, log_scale = jnp.zeros(()), [], self.log_data_scale()
-        for x, given, own in zip(vector, start, parameters + [None] * len(start), strict=False):
-            if own is not None and math.isfinite(own.high):
-                total += 0 if own.closed else jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
-                spreads.append((own.high - own.low) / 3 if own.closed else _LOGISTIC_SPREAD)
-                continue
-            if own is None:
-                is_relative = len(spreads) >= len(start) - len(self._relative())
-                spreads.append(_LOG_SPREAD if is_relative else _NOISE_SPREAD)
+        """And each entry's spread. It is uniform for angles, and otherwise broad and normal."""
+        start, log_scale = self.start(), self.log_data_scale()
+        entries: list[tuple[Any, Any, bool]] = []
+        for given, own in zip(start, self.parameters(), strict=False):
+            if own.closed:
+                entries.append((0.0, (own.high - own.low) / 3, False))
+            elif math.isfinite(own.high):  # so that a pole may lie far nearer to the circle
+                entries.append((0.0, _LOG_SPREAD, True))
             elif math.isfinite(own.low):  # it may be a scale, which follows the data's units
-                given, spread = given + log_scale / 2, _LOG_SPREAD + abs(log_scale)
-                spreads.append(spread)  # type: ignore[arg-type]
+                entries.append((given + log_scale / 2, _LOG_SPREAD + abs(log_scale), True))
             else:
-                spreads.append(_LOG_SPREAD * (1 + abs(given)))
-            total -= ((x - given) / spreads[-1]) ** 2 / 2
-        return total, jnp.array(spreads, float)
+                entries.append((given, _LOG_SPREAD * (1 + abs(given)), True))
+        unknown = sum(data.variance is None for data in self.experiments)
+        entries += [
+            (*x, True) for x in [(_LOG_NOISE, _NOISE_SPREAD)] * unknown + self._sweeps_noise()
+        ]
+        means, spreads, is_normal = (jnp.array([x[k] for x in entries], float) for k in range(3))
+        return -jnp.sum(is_normal * ((vector - means) / spreads) ** 2) / 2, spreads
 
 
 def averaged_posterior(problem: Hyperparameters, best: Vector, key: PRNGKeyArray, count: int) -> GP:
@@ -126,10 +146,12 @@ def _components(
     def energy(vector: Vector) -> Float[Array, ""]:
         return _FLATTENING * problem.loss(vector) - problem.log_prior(vector)[0]
 
-    def posterior(vector: Vector) -> tuple[Float[Array, ""], GP]:
+    def posterior(vector: Vector, widening: Array) -> tuple[Float[Array, ""], GP]:
         prior, experiments, _ = problem.unpack(vector)
-        return problem.loss(vector), evidence.posterior(prior, experiments, False)
+        gp = evidence.posterior(prior, experiments, False)
+        return problem.loss(vector), replaced(gp, kernel=widening * gp.kernel) if tails else gp
 
+    tails = count // _DRAWS_PER_TAIL * bool(problem.open_sweeps())
     # A scale that the data do not need has run off towards 0, where the prior brings it back from.
     start = problem.start()
     start = start.at[: len(best)].add(jnp.clip(best - start[: len(best)], -_FARTHEST, _FARTHEST))
@@ -139,11 +161,15 @@ def _components(
     curvatures, axes = jnp.linalg.eigh(curvature)
     root = spreads[:, None] * axes * jax.lax.rsqrt(jnp.maximum(abs(curvatures), 1))[None]
     draws, _ = hamiltonian_draws(key, energy, mode, root, count)
-    rest = eqx.filter(eqx.filter_eval_shape(posterior, mode), _is_shape, inverse=True)
+    widenings = jnp.where(jnp.arange(count) < tails, _TAIL_VARIANCE, 1.0)
+    rest = eqx.filter(eqx.filter_eval_shape(posterior, mode, widenings[0]), _is_shape, inverse=True)
     losses, batch = eqx.combine(
-        jax.lax.map(lambda x: eqx.filter(posterior(x), eqx.is_array), draws), rest
+        jax.lax.map(lambda x: eqx.filter(posterior(*x), eqx.is_array), (draws, widenings)), rest
     )
-    return -(1 - _FLATTENING) * losses, batch
+    power = _TRUST if problem.open_sweeps() else 1.0
+    log_weights = jax.nn.log_softmax((_FLATTENING - power) * losses[tails:])
+    log_odds = math.log(_TAIL_WEIGHT / (1 - _TAIL_WEIGHT) / max(tails, 1))
+    return jnp.append(jnp.full(tails, log_odds), log_weights), batch
 
 
 def _is_shape(leaf: object) -> bool:

@@ -19,7 +19,7 @@ from hinfgp_jax.certificates.regions.quadric import QuadricRegion
 from hinfgp_jax.certificates.regions.ray import RayRegion
 from hinfgp_jax.certificates.result import Bound, Certificate, Status
 from hinfgp_jax.kernels.base import Filtered
-from hinfgp_jax.loops.loop import Loop
+from hinfgp_jax.loops.loop import Loop, around
 from hinfgp_jax.loops.nyquist import Nominal, nominal_stability
 from hinfgp_jax.loops.peaks import PeakLimit, Transfer
 from hinfgp_jax.loops.slow_poles import worst_peak
@@ -95,11 +95,6 @@ class LoopBounds:
             return _judged(one.loop, one.nominal, bound, region, granted)
 
         return self.components.bound(bound_on)
-
-
-def around(loop: Loop, gp: GP) -> Loop:
-    """The same loop, with another process in its plant."""
-    return eqx.tree_at(lambda x: x.plant.gp, loop, gp)
 
 
 def certify_loop(loop: Loop, accuracy: Accuracy, limit: Limit | None = None) -> Certificate:

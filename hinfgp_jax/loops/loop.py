@@ -79,6 +79,11 @@ class Loop(eqx.Module):
         return jnp.sum(sizes + controller[:, None] * fraction_sizes(self.plant, z), axis=0)[:2]
 
 
+def around(loop: Loop, gp: GP) -> Loop:
+    """The same loop, with another process in its plant."""
+    return eqx.tree_at(lambda x: x.plant.gp, loop, gp)
+
+
 def plant_gp(plant: Any) -> GP:
     return as_plant(plant).gp
 

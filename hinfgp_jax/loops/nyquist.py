@@ -30,13 +30,13 @@ from hinfgp_jax.kernels.base import with_slope
 from hinfgp_jax.loops.loop import Loop
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import poles_of
-from hinfgp_jax.process.moments import Angles, means_of
+from hinfgp_jax.process.moments import NODES_PER_NYQUIST_PANEL, Angles, means_of
 from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems.base import Poles
 from hinfgp_jax.systems.timebase import on_circle
 
 # A step on the host has a large fixed cost, and so takes more panels at once.
-_TRACED_BATCH, _HOST_BATCH, _STEPS = 4, 32, 16
+_TRACED_BATCH, _HOST_BATCH, _STEPS = 4, 32, NODES_PER_NYQUIST_PANEL - 1
 # Uneven, so that no periodic response looks constant.
 _NODES = np.append(0, np.cumsum(1 + 0.3 * np.sin(np.arange(_STEPS) ** 2)))
 _NODES /= _NODES[-1]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from hinfgp_jax._core.arithmetic import EPS
 from hinfgp_jax._core.compiling import bind, on_host
+from hinfgp_jax._core.remembering import AtAngles, ByValue, by_panel
 from hinfgp_jax.kernels.base import AbstractKernel, slope_covariance, with_slope
 from hinfgp_jax.kernels.interface import (
     expansion_at,
@@ -24,10 +25,11 @@ from hinfgp_jax.process.standard import FiniteRank, finite_rank, standard_form
 from hinfgp_jax.systems.base import AbstractSystem, Point
 from hinfgp_jax.systems.timebase import on_circle
 
-NODES_PER_PANEL = 16
+NODES_PER_PANEL, NODES_PER_NYQUIST_PANEL = 16, 17
 # What one step of the quadrature asks for, and one of the Nyquist count on the host.
 NODES_PER_STEP, _MEANS_PER_STEP = 64, 544
-_REMEMBERED_STEPS = 80  # of features, at half a megabyte each
+# What is remembered of identified models. A panel's features take 0.1 MB, and its moments 3 kB.
+_MODELS, _PANELS, _BASES, _PANELS_OF_FEATURES = 16, 1024, 2, 200
 
 
 class Spread(NamedTuple):
@@ -67,12 +69,14 @@ MomentsAt = Callable[[Angles], Moments]
 def moments_of(gp: AbstractProcess) -> MomentsAt:
     """For drivers. What it compiles depends on the GP alone, so all certificates share it."""
     if (model := finite_rank(gp)) is not None:
-        return _in_batches(_finite_rank_moments(model), NODES_PER_STEP)
+        return _finite_rank_moments(ByValue(model))
     return _in_batches(bind(_moments, gp.kernel, gp.mean), NODES_PER_STEP)
 
 
 def means_of(gp: AbstractProcess) -> Callable[[Angles], Complex[Array, "angles 2"]]:
     """As `moments_of`, for the mean alone."""
+    if (model := finite_rank(gp)) is not None:
+        return _finite_rank_means(ByValue((model.basis, model.weights)))
     return _in_batches(bind(_means, gp.mean), _MEANS_PER_STEP)
 
 
@@ -86,30 +90,28 @@ class Remembered(NamedTuple):
     @classmethod
     def of(cls, gp: AbstractProcess) -> "Remembered":
         gp = standard_form(gp)
-        return cls(gp, _remembering(moments_of(gp)) if on_host() else None)
+        if not on_host() or finite_rank(gp) is not None:
+            return cls(gp, moments_of(gp) if on_host() else None)
+        moments = moments_of(gp)
+        return cls(gp, _remembering(lambda angles: _packed(*moments(angles))))
 
     @property
     def moments(self) -> MomentsAt:
         return self.recall or moments_of(self.gp)
 
 
-def _remembering(moments: MomentsAt) -> MomentsAt:
-    """By the panel, since regions share most of their panels but group them differently."""
-    seen: dict[bytes, tuple[Moments, slice]] = {}
-    parts = [slice(x, x + NODES_PER_PANEL) for x in range(0, NODES_PER_STEP, NODES_PER_PANEL)]
+def _packed(mean: Any, covariance: Any, roundoff: Any) -> Float[np.ndarray, "angles 22"]:
+    return np.hstack([np.ascontiguousarray(mean).view(float), covariance.reshape(-1, 16), roundoff])
 
-    def recall(angles: Angles) -> Moments:
-        if len(angles) != NODES_PER_STEP:
-            return moments(angles)
-        keys = [angles[part].tobytes() for part in parts]
-        if any(key not in seen for key in keys):
-            new = moments(angles)
-            seen.update((key, (new, part)) for key, part in zip(keys, parts, strict=True))
-            return new
-        panels = [[field[part] for field in batch] for batch, part in map(seen.__getitem__, keys)]
-        return Moments(*map(np.concatenate, zip(*panels, strict=True)))  # type: ignore[arg-type]
 
-    return recall
+def _remembering(packed: AtAngles) -> MomentsAt:
+    recall = by_panel(packed, NODES_PER_PANEL, _PANELS)
+
+    def moments(angles: Angles) -> Moments:
+        rows: Any = recall(angles)
+        return Moments(rows[:, :4].view(complex), rows[:, 4:20].reshape(-1, 4, 4), rows[:, 20:])
+
+    return moments
 
 
 def _in_batches(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]:
@@ -134,43 +136,40 @@ def _moments(kernel: AbstractKernel, mean: AbstractSystem | None, angles: Angles
     return Moments(_means(mean, angles), *jax.vmap(partial(spread, kernel))(on_circle(angles)))
 
 
-def _finite_rank_moments(model: FiniteRank) -> MomentsAt:
-    """On the host, where the products can skip the padding and the features can be shared."""
-    weights, factor = np.asarray(model.weights), np.asarray(model.factor)
+@lru_cache(maxsize=_MODELS)
+def _finite_rank_moments(key: ByValue[FiniteRank]) -> MomentsAt:
+    """On the host, where the products can skip the padding and components share their features."""
+    weights, factor = np.asarray(key.tree.weights), np.asarray(key.tree.factor)
     (used,) = np.nonzero(factor.any(axis=1) | (weights != 0))
     columns = np.column_stack([weights, factor[:, factor.any(axis=0)]])[used]
-    basis = _Basis(model.basis)
+    basis = ByValue(key.tree.basis)
 
-    def at(angles: Angles) -> Moments:
-        rows = _feature_rows(basis, np.asarray(angles, float).tobytes())
-        products = (rows.reshape(-1, len(weights)).take(used, axis=1) @ columns).reshape(
-            len(angles), 4, -1
-        )
-        mean, root = products[..., 0], products[..., 1:]
-        covariance, roundoff = root @ root.transpose(0, 2, 1), np.zeros((len(angles), 2))
-        return Moments(mean[:, ::2] + 1j * mean[:, 1::2], covariance, roundoff)  # type: ignore[arg-type]
+    def at(angles: Any) -> np.ndarray:
+        rows = _features(basis)(angles).reshape(-1, len(weights)).take(used, axis=1)
+        products = (rows @ columns).reshape(len(angles), 4, -1)
+        mean, root = products[..., 0].copy().view(complex), products[..., 1:]
+        return _packed(mean, root @ root.transpose(0, 2, 1), np.zeros((len(angles), 2)))
 
-    return at
+    return _remembering(partial(_in_steps, at))
 
 
-class _Basis:
-    """Equal to another with the same numbers, as those of a mixture's components are."""
-
-    def __init__(self, basis: ModalBasis) -> None:
-        leaves, structure = jax.tree.flatten(basis)
-        self.key = structure, *(np.asarray(x).tobytes() for x in leaves)
-        self.rows = bind(_rows_of_features, basis)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Basis) and self.key == other.key
+@lru_cache(maxsize=_MODELS)
+def _finite_rank_means(key: ByValue[tuple[ModalBasis, Array]]) -> Callable[[Any], Any]:
+    rows, weights = bind(_rows_of_features, key.tree[0]), np.asarray(key.tree[1])
+    means = _in_batches(lambda angles: (rows(angles) @ weights).view(complex), NODES_PER_STEP)
+    return by_panel(means, NODES_PER_NYQUIST_PANEL, _PANELS)
 
 
-@lru_cache(maxsize=_REMEMBERED_STEPS)
-def _feature_rows(basis: _Basis, angles: bytes) -> Float[np.ndarray, "angles 4 features"]:
-    return basis.rows(np.frombuffer(angles))
+@lru_cache(maxsize=_BASES)
+def _features(key: ByValue[ModalBasis]) -> AtAngles:
+    rows = _in_batches(bind(_rows_of_features, key.tree), NODES_PER_STEP)
+    return by_panel(rows, NODES_PER_PANEL, _PANELS_OF_FEATURES)
+
+
+def _in_steps(function: AtAngles, angles: np.ndarray) -> np.ndarray:
+    """So that the features of a long grid are never all in memory."""
+    starts = range(0, len(angles), NODES_PER_STEP)
+    return np.concatenate([function(angles[x : x + NODES_PER_STEP]) for x in starts])
 
 
 def _rows_of_features(basis: ModalBasis, angles: Angles) -> Any:

@@ -11,12 +11,12 @@ from jaxtyping import Complex, Float
 from scipy import special
 
 from hinfgp_jax._core.compiling import bind, driver
-from hinfgp_jax.loops.loop import Loop
+from hinfgp_jax.loops.loop import Loop, around
 from hinfgp_jax.loops.nyquist import nominal_stability
 from hinfgp_jax.loops.plant import Plant, fraction
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import components_of, poles_of
-from hinfgp_jax.process.moments import means_of, moments_of
+from hinfgp_jax.process.moments import moments_of
 from hinfgp_jax.process.standard import standard_form
 from hinfgp_jax.systems import grids, polynomials
 from hinfgp_jax.systems.timebase import to_angle
@@ -111,7 +111,8 @@ def make_grid(
     gp = loop.gp
     loop, dense = standard_form(loop), scanned
     if resolve_loop:
-        added = np.setdiff1d(_with_poles(dense.angle, nominal_stability(loop).poles), dense.angle)
+        poles = nominal_stability(around(loop, components_of(gp)[1][0])).poles
+        added = np.setdiff1d(_with_poles(dense.angle, poles), dense.angle)
         both = zip(dense, _evaluated(loop.plant, np.append(added, np.pi / 2)), strict=True)
         dense = Grid(*(np.concatenate(pair, axis=-1) for pair in both))
         dense = dense.take(np.unique(dense.angle, return_index=True)[1])
@@ -148,18 +149,16 @@ def below_band(plant: Plant) -> Grid | None:
 def _stretched(grid: Grid, gp: GP, risk: float) -> Grid:
     """Along each axis, the Gaussian gets the mixture's quantile."""
     chances, components = components_of(gp)
-    whole = standard_form(gp)
     lengths = abs(grid.axes)
     units = np.where(lengths[0] > 0, grid.axes[0] / lengths[0], 1) * np.array([[1], [1j]])
     along = np.stack([units.real, units.imag], axis=-1)
-    centre, offsets, deviations = means_of(whole)(grid.angle)[:, 0], [], []  # type: ignore[arg-type]
-    for component in standard_form(components):
-        mean, covariance, _ = moments_of(component)(grid.angle)  # type: ignore[arg-type]
-        offsets.append(abs(((mean[:, 0] - centre) * units.conj()).real))
-        variance = np.einsum("ani,nij,anj->an", along, covariance[:, :2, :2], along)
-        deviations.append(np.sqrt(np.maximum(variance, 1e-300)))
-    weights = np.asarray(chances)[:, None, None]
-    lengths = equivalent_deviation(weights, np.array(offsets), np.array(deviations), risk)
+    laws = [moments_of(x)(grid.angle) for x in standard_form(components)]  # type: ignore[arg-type]
+    means, weights = np.array([x.mean[:, 0] for x in laws]), np.asarray(chances)
+    offsets = abs(((means - weights @ means)[:, None] * units.conj()).real)
+    covariances = np.array([x.covariance[:, :2, :2] for x in laws])
+    variances = np.einsum("ani,knij,anj->kan", along, covariances, along)
+    deviations = np.sqrt(np.maximum(variances, 1e-300))
+    lengths = equivalent_deviation(weights[:, None, None], offsets, deviations, risk)
     return grid._replace(axes=units * lengths)
 
 

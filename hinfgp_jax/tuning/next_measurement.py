@@ -19,8 +19,7 @@ from hinfgp_jax._core.arithmetic import LEAST_POWER
 from hinfgp_jax._core.compiling import bind
 from hinfgp_jax._core.validation import checked, checked_count, is_traced
 from hinfgp_jax.certificates.result import Status
-from hinfgp_jax.loops.certify import around
-from hinfgp_jax.loops.loop import Loop, PlantLike, close_loop
+from hinfgp_jax.loops.loop import Loop, PlantLike, around, close_loop
 from hinfgp_jax.loops.nyquist import nominal_stability
 from hinfgp_jax.loops.peaks import Transfer
 from hinfgp_jax.loops.plant import Plant, fraction, value_and_slope

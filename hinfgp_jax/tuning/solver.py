@@ -3,13 +3,14 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
+from hinfgp_jax._core.threads import overlapped
 from hinfgp_jax.systems.timebase import to_angle
 from hinfgp_jax.tuning.problem import Problem
 from hinfgp_jax.tuning.program import BANDS, OpenLoop, Probe
@@ -56,6 +57,13 @@ class Deadline(NamedTuple):
             return False
         self.missed.append(True)
         return True
+
+    def within(self, items: Iterable[T], fewest: int) -> Iterator[T]:
+        """The `fewest` first ones, and the others for as long as there is time."""
+        for index, item in enumerate(items):
+            if index >= fewest and self.has_passed():
+                return
+            yield item
 
 
 def compile_program(problem: Problem) -> None:
@@ -105,15 +113,16 @@ class Search:
             np.searchsorted(case.grid.angle, own).clip(2, len(case.grid.angle) - 2)
             for case, own in zip(cases, angles, strict=True)
         ]
-        shapes: list[list[Candidate]] = []
-        for index, own in enumerate(loops):
-            if index >= _FEWEST_SHAPES and self.deadline.has_passed():
-                break
+
+        def screened(shape: tuple[int, Sequence[OpenLoop]]) -> list[Candidate]:
+            index, own = shape
             factors = self._gains(own, [first[index] for first in firsts])
             raws = [self.proposals.scaled(index, x) for x in factors]
             if not self.proposals.scales_exactly:
                 raws.append(self.proposals.raw[index])
-            shapes.append([start for raw in raws if (start := self._screen(raw))])
+            return [start for raw in raws if (start := self._screen(raw))]
+
+        shapes = list(overlapped(screened, self.deadline.within(enumerate(loops), _FEWEST_SHAPES)))
         given = np.clip(self.problem.structure.given(), self.proposals.low, self.proposals.high)
         own = [start for start in [self._screen(given)] if start]
 

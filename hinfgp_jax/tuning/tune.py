@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 from tqdm import tqdm
 
+from hinfgp_jax._core.threads import overlapped
 from hinfgp_jax._core.validation import checked_count, checked_positive
 from hinfgp_jax.certificates.result import Bound, doubt_status
 from hinfgp_jax.certificates.several import certify_all
@@ -43,14 +44,16 @@ class _Target(NamedTuple):
     """The share of each risk to spend."""
     enough: float
     """The least share that is close enough."""
+    fair: float
+    """The least share that will do if the rest buys little."""
     least_gain: float
-    """In the logarithm of the cost, for which a certified controller is worth replacing."""
-    most_haste: float
-    """By how much a budget may fall faster than its risk must, if the risk was slow to follow."""
+    """In the logarithm of the cost, for which such a controller is worth replacing."""
 
 
 # A matrix's certificate takes longer, and the last of a risk buys very little.
-_SINGLE_LOOP, _SEVERAL_LOOPS = _Target(0.98, 0.94, -math.inf, 1), _Target(0.85, 0.6, 2e-3, 3)
+_SINGLE_LOOP, _SEVERAL_LOOPS = _Target(0.97, 0.93, 0.5, 2e-3), _Target(0.85, 0.6, 0, 2e-3)
+# How much faster than its risk a budget may move. A mixture's risk is slow to follow.
+_MOST_HASTE = 6.0
 
 
 class _Attempt(NamedTuple):
@@ -63,6 +66,10 @@ class _Attempt(NamedTuple):
     @property
     def feasible(self) -> bool:
         return all(x.used <= 1 for x in self.outcomes) and all(x >= 0 for x in self.least_values)
+
+    @property
+    def most_used(self) -> float:
+        return max(x.used for x in self.outcomes)
 
     def rank(self) -> tuple[bool, float, float]:
         if self.feasible:
@@ -157,15 +164,15 @@ def _explore(
     bar.set_postfix_str("finding stable starts")
     thin, candidates = problem.thinned(), list[Candidate]()
     search = Search(thin, proposals, deadline.share(0.5), _ROUGHLY)
-    for start in Search(thin, proposals, deadline.share(0.25)).starts(starts):
-        if candidates and search.deadline.has_passed():
-            break
-        bar.set_postfix_str("optimising")
-        candidates.append(search.improve(start.x, rounds=2))
+    firsts = Search(thin, proposals, deadline.share(0.25)).starts(starts)
+    bar.set_postfix_str("optimising")
+    in_time = search.deadline.within(firsts, 1)
+    for candidate in overlapped(lambda start: search.improve(start.x, rounds=2), in_time):
+        candidates.append(candidate)
         bar.update()
-    search = Search(problem, proposals, deadline.share(0.6))
+    last = Search(problem, proposals, deadline.share(0.6))
     promising = sorted(candidates, key=lambda x: x[:2])[:_FINALISTS]
-    return sorted((search.improve(x.x, rounds=8) for x in promising), key=lambda x: x[:2])
+    return sorted(overlapped(lambda x: last.improve(x.x, rounds=8), promising), key=lambda x: x[:2])
 
 
 def _calibrate(
@@ -181,7 +188,8 @@ def _calibrate(
             problem = problem.resolving(_controller(problem, candidate))
         search = Search(problem, proposals, deadline)
         previous, candidate = candidate, search.improve(candidate.x, rounds=4)
-        best = min((x.candidate.cost for x in attempts if x.feasible), default=math.inf)
+        fair = [x for x in attempts if x.feasible and x.most_used >= target.fair]
+        best = min((x.candidate.cost for x in fair), default=math.inf)
         unit = abs(candidate.cost) if isinstance(problem.program.objective, UsersCost) else 1.0
         if best - candidate.cost < target.least_gain * unit:
             break
@@ -201,13 +209,13 @@ def _calibrate(
         )
         missed |= not attempt.feasible and used.max() <= 1
         # So it does if a smaller budget bought far less than it should have.
-        slowness = np.where((used > 1) & (step < 0), step / np.log(used / used_before), 1)
-        missed |= bool(np.any((slowness > 2) | (slowness < 0)))
+        slowness = np.where(step != 0, step / np.log(used / used_before), 1)
+        is_stuck = (slowness > _MOST_HASTE) | (slowness < 0)
+        missed |= bool(np.any((used > 1) & (step < 0) & is_stuck))
         used_before = used
-        damping = np.where(step * (target.aim - used) < 0, 0.6 * damping, damping)  # it overshot
-        step = damping * np.clip(
-            np.clip(slowness, 1, target.most_haste) * np.log(target.aim / used), -2, 1.5
-        )
+        damping = np.where(step * (target.aim - used) < 0, 0.8 * damping, damping)  # it overshot
+        haste = np.where(slowness > 0, np.clip(slowness, 0.5, _MOST_HASTE), 1)
+        step = damping * np.clip(haste * np.log(target.aim / used), -2, 1.5)
         program, log_budgets = problem.program, np.minimum(problem.program.log_budgets + step, most)
         growths = np.tile(log_budgets - program.log_budgets, len(problem.cases))
         candidate = _respent(candidate, growths)

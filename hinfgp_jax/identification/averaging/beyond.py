@@ -16,7 +16,10 @@ from hinfgp_jax.identification.model.layout import is_level_below
 
 # Factors on the prior's scales: for the bulk, and then for each tail.
 _CALM = np.array([0.15, 2, 2, 2, 2])
+# Where the input is strong but a transient could imitate it, as at the start of a swept sine.
+_LIKE_A_TRANSIENT = np.array([0.05, 0.1, 0.3, 1, 1])
 _WEAKLY_EXCITED = np.array([0.05, 1, 1, 1, 1])
+_STRONG = 0.1  # of the input's median power in the band
 _UNREACHED = np.array([1, 2, 2, 3, 3])
 _SLOW_BANKS = np.array([0.1, 1, 1, 1, 1])  # from their likeliest scales (0) to their averaged (1)
 _ROLLING_OFF = 0.7  # the gain at the edge, over that an octave below
@@ -45,7 +48,11 @@ def factors(fit: Fit) -> Float[np.ndarray, "components unmeasured+2"]:
     if below and is_level_below(lines):
         modes[:, rates < low] = _CALM[:, None]
     if not lines.is_sweep and lines.simulation is None:
-        modes[:, (rates > low) & (rates < high)] = _WEAKLY_EXCITED[:, None]
+        is_inside, power = (rates > low) & (rates < high), np.sum(abs(lines.u) ** 2, axis=0)
+        typical = np.median(power[(lines.frequency >= low) & (lines.frequency <= high)])
+        is_strong = np.interp(rates, lines.frequency, power) > _STRONG * typical
+        modes[:, is_inside] = _WEAKLY_EXCITED[:, None]
+        modes[:, is_inside & is_strong] = _LIKE_A_TRANSIENT[:, None]
     if below and len(layout.bank_taps) > 1:
         banks[:] = _SLOW_BANKS
     bulk, tail = (scaled(fit, x).log_marginal_likelihood for x in result[:2])

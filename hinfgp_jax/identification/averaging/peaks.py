@@ -8,7 +8,7 @@ other unknown and evaluated on a grid of poles, so that nothing is linearised in
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from scipy import special
 
 from hinfgp_jax.identification.model import modes
@@ -24,11 +24,13 @@ _RESOLVED = 0.15  # the spread of a pole's moves, below which their linearisatio
 _LIGHT_DAMPING = 0.15
 # The lightly damped modes of one plant have alike dampings, give or take this in the logarithm.
 _KINSHIP, _UNRELATED_SHARE = 0.8, 0.1
+_BELOW_FIRST_MODE = 0.9  # in the logarithm, how far below those seen a further mode tends to lie
 _WIDTH_RATIO, _WIDTHS = 1.6, 14
 _MOST_STRAYS = 6
 _EVIDENT, _LEAST_SHARE = 5.0, 0.02  # a log Bayes factor, and what is left of the prior without one
 # That 2, 3 or more strays side by side are modes that the search missed, and how much taller.
 _RUN_CHANCES, _RUN_HEIGHTS = (0.004, 0.05, 0.3), np.array([1.0, 3.0, 9.0])
+_CROWDED_MODES = 2e-3  # the share of sweeps in which missed modes leave such a run
 
 
 class Peaks(NamedTuple):
@@ -50,24 +52,28 @@ class Peaks(NamedTuple):
 def odds_of_unseen(fit: Fit, found: Scan, channel: int) -> Float[np.ndarray, "sizes k"]:
     """The search's prior is generous, so as to miss no mode.
 
-    It counts in full only for one that has evidence, or is as strong as the plant's other modes.
+    It counts in full only for one that has evidence, or is like the plant's other modes.
     """
     evident = np.exp(np.clip(found.log_odds - found.log_prior - _EVIDENT, np.log(_LEAST_SHARE), 0))
     odds = np.exp(np.minimum(found.log_odds + _log_kinship(fit, found.poles), 30))
-    return (
-        odds * found.by_size[0][:, channel] * np.maximum(evident, _as_strong(fit, found, channel))
-    )
+    return odds * found.by_size[0][:, channel] * np.maximum(evident, _as_alike(fit, found, channel))
 
 
-def _as_strong(fit: Fit, found: Scan, channel: int) -> Float[np.ndarray, "sizes k"] | float:
-    """From 0 to 1. A mode's strength is its peak times its damping, which its skirts show."""
+def _as_alike(fit: Fit, found: Scan, channel: int) -> Float[np.ndarray, "sizes k"] | float:
+    """From 0 to 1: whether it is no weaker than they are, and not far below the lowest.
+
+    A mode's strength is its peak times its damping, which its skirts show.
+    """
     axis, poles = fit.lines.axis, fit.model.poles
-    damping, level = modes.damping_ratio(axis, poles), fit.layout.level(abs(axis.to_s(poles)))
-    known = (abs(fit.residues[channel]) * damping / level[channel])[damping < _LIGHT_DAMPING]
-    if not len(known := np.log(known[known > 0])):
+    damping, rates = modes.damping_ratio(axis, poles), abs(axis.to_s(poles))
+    strengths = abs(fit.residues[channel]) * damping / fit.layout.level(rates)[channel]
+    if not (is_known := (damping < _LIGHT_DAMPING) & (strengths > 0)).any():
         return 0.0
+    known = np.log(strengths[is_known])
     own = np.log(SIZES[:, None] * modes.damping_ratio(axis, found.poles))
-    return np.exp(-(np.minimum(own - known.mean(), 0) ** 2) / (2 * (_KINSHIP**2 + known.var())))
+    weaker = np.minimum(own - known.mean(), 0) ** 2 / (_KINSHIP**2 + known.var())
+    lower = np.minimum(np.log(abs(axis.to_s(found.poles)) / rates[is_known].min()), 0)
+    return np.exp(-(weaker + (lower / _BELOW_FIRST_MODE) ** 2) / 2)
 
 
 def unseen_modes(fit: Fit, found: Scan, channel: int) -> Peaks:
@@ -112,13 +118,18 @@ def stray_resonances(fit: Fit, channel: int) -> Peaks:
         parts.append(_peaks(fit, trusting, found, channel, chances * found.by_size[0][:, channel]))
     for run in (x for x in noise.runs() if len(x) > 1 and lines.is_sweep):
         frequency, heights = lines.frequency[run, None], np.sqrt(noise.excess[run, None])
-        chances, widths = (
-            _RUN_CHANCES[min(len(run), 4) - 2] / _RUN_HEIGHTS**2 / len(run),
-            lines.spacing(frequency) / 3,
-        )
+        chances = _chance_of_run(noise.outliers, len(run)) / _RUN_HEIGHTS**2 / len(run)
+        widths = lines.spacing(frequency) / 3
         columns = np.broadcast_arrays(chances, frequency, widths, heights * _RUN_HEIGHTS)
         parts.append(Peaks(*map(np.ravel, columns)))
     return Peaks.joined(parts)
+
+
+def _chance_of_run(strays: Bool[np.ndarray, " lines"], length: int) -> float:
+    """Where strays are rare, accident seldom puts two side by side."""
+    accidents = len(strays) * ((strays.sum() - length + 1) / len(strays)) ** length
+    least, most = _RUN_CHANCES[min(length, 4) - 2], _RUN_CHANCES[-1]
+    return float(np.clip(_CROWDED_MODES / (_CROWDED_MODES + accidents), least, most))
 
 
 def _joint_score(fit: Fit) -> float:
