@@ -106,19 +106,22 @@ def work_tune(jax):
 
     import hinfgp_jax as hgp
 
-    def run(seed):
-        posterior = hgp.identify(plants.sweep(plants.flexible(seed), seed)).posterior
+    def run(data):
+        posterior = hgp.identify(data).posterior
         structure = hgp.controllers.PID() * hgp.controllers.Notch()
         times, result = timed(lambda: hgp.tune(posterior, structure))
         return posterior, times | {"note": f"ki {result.value:.4g}" if result.feasible else "none"}
 
-    (_, first), (posterior, second) = run(0), run(1)
+    coarse = (run(plants.sweep(plants.flexible(seed), seed)) for seed in range(2))
+    (_, first), (posterior, second) = coarse
+    _, (_, resolved) = (run(hgp.FrequencyData(*rig(seed, 400), dt=0)) for seed in range(2))
     slsqp_on_mean(posterior, starts=0)  # compiles the mean
     times, ki = timed(lambda: slsqp_on_mean(posterior))
     return {
         "`tune`, first plant": first,
         "`tune`, second plant": second,
         "SciPy's SLSQP on that plant's mean, 16 starts": times | {"note": f"ki {ki:.4g}"},
+        "`tune`, a second plant that 400 points resolve": resolved,
     }
 
 

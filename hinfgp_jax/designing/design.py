@@ -20,7 +20,6 @@ from hinfgp_jax.designing.measurement import (
     as_seen,
     require_alike,
     sources_of,
-    timing_notes,
     with_later_readings,
 )
 from hinfgp_jax.designing.objective import LoadError
@@ -43,10 +42,6 @@ Measurement = FrequencyData | TimeData | Sequence[FrequencyData] | Sequence[Time
 
 _RELAXED_NOISE = 10.0
 _RISK_KEPT_FOR_ROUNDING = 0.5
-_BOTH_TIMINGS = (
-    "The output shows the input of the same sample, which a controller that reads before it writes "
-    "cannot use. So the design is also for the plant one sample later."
-)
 
 
 def design(
@@ -146,9 +141,8 @@ def design(
         for x in sources_of(data_or_plant, band, hints, progress)
     ]
     require_alike(sources)
-    count, sources = len(sources), with_later_readings(sources, computing_delay)
-    models = [x.plant for x in sources]
-    notes = [_BOTH_TIMINGS] if len(sources) > count else list(timing_notes(sources))
+    sources, timings = with_later_readings(sources, computing_delay)
+    models, notes = [x.plant for x in sources], list(timings)
     is_digital = _is_digital(models, sample_rate, precision)
     scales = [Scales.of(x) for x in models]
     given = structure if names is None else structure_of(names, models[0])

@@ -27,8 +27,10 @@ _FEWEST_POINTS = 5
 _LEFT_OUT = "Data outside the chosen band were left out, so there only the prior speaks."
 _SAME_SAMPLE = (
     "The output shows the input of the same sample, which a controller that reads before it writes "
-    "cannot use. For such a one, give computing_delay of one period."
+    "cannot use. "
 )
+_GIVE_A_DELAY = _SAME_SAMPLE + "For such a one, give computing_delay of one period."
+_BOTH_TIMINGS = _SAME_SAMPLE + "So the design is also for the plant one sample later."
 
 
 def sources_of(given: Any, band: Any, hints: tuple[Any, ...], progress: bool) -> list[Source]:
@@ -68,18 +70,22 @@ def as_seen(model: Model, sample_rate: float | None, computing_delay: float) -> 
     return discretize(model, period, delay=computing_delay)  # type: ignore[arg-type]
 
 
-def with_later_readings(sources: Sequence[Source], computing_delay: float) -> list[Source]:
-    """A single loop with a feedthrough counts twice: as it is, and one sample later."""
+def with_later_readings(
+    sources: Sequence[Source], computing_delay: float
+) -> tuple[list[Source], tuple[str, ...]]:
+    """A single loop with a feedthrough counts twice: as it is, and one sample later. And notes."""
+    if computing_delay or shape_of(sources[0].plant) != (1, 1):
+        return list(sources), timing_notes(sources)
     later = [
         replace(x, name=f"{x.name}, a sample later", plant=as_seen(x.plant, None, x.plant.dt))
         for x in sources
-        if not computing_delay and shape_of(x.plant) == (1, 1) and has_feedthrough(x.plant)
+        if has_feedthrough(x.plant)
     ]
-    return [*sources, *later]
+    return [*sources, *later], (_BOTH_TIMINGS,) * bool(later)
 
 
 def timing_notes(sources: Sequence[Source]) -> tuple[str, ...]:
-    return (_SAME_SAMPLE,) * any(has_feedthrough(x.plant) for x in sources)
+    return (_GIVE_A_DELAY,) * any(has_feedthrough(x.plant) for x in sources)
 
 
 def require_alike(sources: Sequence[Source]) -> None:

@@ -12,7 +12,6 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from hinfgp_jax.export.reduction import ReducedModel
 from hinfgp_jax.kernels.base import Filtered
@@ -22,9 +21,9 @@ from hinfgp_jax.loops.plant import Plant, fraction, proper
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import mean_at, replaced
 from hinfgp_jax.process.mixture import each_gaussian
-from hinfgp_jax.systems import factoring
 from hinfgp_jax.systems.base import AbstractSystem, Parallel, Point, Poles, Series
 from hinfgp_jax.systems.lti import LTI, Rational
+from hinfgp_jax.systems.statespace import StateSpace
 from hinfgp_jax.systems.timebase import bilinear, require_same_dt
 from hinfgp_jax.systems.types import SystemLike
 
@@ -104,23 +103,6 @@ class _Term(AbstractSystem):
         return jnp.concatenate([self.z_poles, mean.poles()])
 
 
-class _StateSpace(AbstractSystem):
-    """A reduced model. Its polynomials would lose the digits that its matrices keep."""
-
-    matrices: tuple[Array, ...]
-    omega_ref: Float[Array, ""] | None
-    """`None` in discrete time."""
-
-    def __call__(self, z: Point) -> Point:
-        a, b, c, d = self.matrices
-        top, bottom = (z, 1.0) if self.omega_ref is None else (self.omega_ref * (z - 1), z + 1)
-        return (c @ factoring.solve(top * jnp.eye(len(a)) - bottom * a, bottom * b) + d)[0, 0]
-
-    def poles(self) -> Poles:
-        poles = jnp.linalg.eigvals(self.matrices[0])
-        return poles if self.omega_ref is None else bilinear(poles, self.omega_ref)
-
-
 def _nominal(
     nominal: ReducedModel | SystemLike, mean: CoprimePlant, corner: float
 ) -> tuple[AbstractSystem, Roots]:
@@ -131,8 +113,9 @@ def _nominal(
         require_same_dt(**{"the plant": dt, "nominal": nominal.dt})
         gain = _placing_gain(nominal, mean, corner)
         a, c = nominal.A + nominal.B @ gain, nominal.C + nominal.D @ gain
-        matrices = tuple(map(jnp.asarray, (a, nominal.B, c, nominal.D)))
-        system, poles = _StateSpace(matrices, None if dt else gp.omega_ref), np.linalg.eigvals(a)
+        # Polynomials would lose the digits that its matrices keep.
+        system = Rational(StateSpace(a, nominal.B, c, nominal.D, dt), gp.omega_ref)
+        poles = np.linalg.eigvals(a)
     else:
         lti = proper(nominal, dt, "nominal")
         den = _with_slow_poles_moved(np.asarray(lti.den), mean, corner)

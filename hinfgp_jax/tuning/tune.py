@@ -51,7 +51,7 @@ class _Target(NamedTuple):
 
 
 # A matrix's certificate takes longer, and the last of a risk buys very little.
-_SINGLE_LOOP, _SEVERAL_LOOPS = _Target(0.97, 0.93, 0.5, 2e-3), _Target(0.85, 0.6, 0, 2e-3)
+_SINGLE_LOOP, _SEVERAL_LOOPS = _Target(0.97, 0.94, 0.9, 2e-3), _Target(0.85, 0.6, 0, 2e-3)
 # How much faster than its risk a budget may move. A mixture's risk is slow to follow.
 _MOST_HASTE = 6.0
 

@@ -4,9 +4,11 @@ import optax
 import pytest
 import scipy.optimize
 from oracles import basis, circular_noise, dc_taps, regress, stacked
+from scipy import signal
 
 import hinfgp_jax as hgp
 from hinfgp_jax import kernels
+from hinfgp_jax.cli import demo
 
 OMEGA = np.linspace(0.05, 3.1, 40)
 
@@ -78,6 +80,16 @@ def test_restarts_find_a_resonance_far_from_the_start(angle):
 
 
 @pytest.mark.long
+def test_the_averaged_posterior_allows_for_one_bad_point_on_a_peak():
+    result = demo.fit_resonance(demo.measure(1061))
+    truth = abs(signal.freqz(*demo.true_system(), 2**14)[1]).max()
+    plain, averaged = (
+        hgp.gain_bound(x, 0.01, rtol=1e-2) for x in (result.posterior, result.averaged())
+    )
+    assert plain < truth < averaged < 1.5 * truth
+
+
+@pytest.mark.long
 def test_the_averaged_posterior_is_that_of_quadrature_over_a_users_hyperparameter():
     def kernel(z, w, alpha):
         return 1 / (1 - alpha / (z * w.conj()))
@@ -87,8 +99,9 @@ def test_the_averaged_posterior_is_that_of_quadrature_over_a_users_hyperparamete
 
     omega = np.linspace(0.8, 3, 4)
     data = hgp.FrequencyData(omega, 1 / (np.exp(1j * omega) - 0.5), 1e-2)
-    grid = [prior(alpha) for alpha in (np.arange(60) + 0.5) / 60]
-    weights = np.exp([gp.log_marginal_likelihood(data) for gp in grid])
+    logits = np.linspace(-9, 9, 60)  # whose prior is normal, with a deviation of 3
+    grid = [prior(alpha) for alpha in 1 / (1 + np.exp(-logits))]
+    weights = np.exp([gp.log_marginal_likelihood(data) for gp in grid] - logits**2 / 18)
     posteriors = [gp.condition(data) for gp in grid]
     means = np.array([gp.response(0.3) for gp in posteriors])
     mean = np.average(means, weights=weights)

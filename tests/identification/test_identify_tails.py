@@ -2,6 +2,7 @@
 
 import imperfect_plants
 import numpy as np
+import plants
 import pytest
 
 import hinfgp_jax as hgp
@@ -65,6 +66,21 @@ def test_neighbouring_resonances_are_not_set_aside_as_stray_points():
     assert not len(result.outliers) and largest_error(result.posterior, response) < 0.2
 
 
+def test_two_strays_side_by_side_may_be_modes_that_no_fit_resolves():
+    data, _ = imperfect_plants.rig(5168, 100)  # five modes among six points
+    tuned = hgp.tune(hgp.identify(data).plant, hgp.controllers.PI(), starts=4)
+    assert tuned.feasible and imperfect_plants.rig_plant(5168).judge(tuned.controller) < 2
+
+
+def test_the_first_gaps_of_an_even_sweep_cost_little_gain():
+    posterior = hgp.identify(plants.sweep(plants.flexible(1), 1)).posterior
+    whole, bulk = (
+        hgp.tune(gp, hgp.controllers.PI(), starts=4).value
+        for gp in (posterior, components_of(posterior)[1][0])
+    )
+    assert whole > 0.8 * bulk
+
+
 def test_a_resolved_plant_gets_no_tails_for_peaks():
     omega = np.linspace(0, np.pi, 400)
     noise = 0.01 * np.random.default_rng(0).normal(size=(400, 2)) @ [1, 1j]
@@ -88,6 +104,12 @@ def test_what_a_swept_sine_does_not_reach_is_in_the_variance():
     mean, truth = posterior.response(above), response(above)
     assert abs(mean).max() < 1.2 * abs(truth).max()
     assert np.all(abs(mean - truth) ** 2 < 16 * posterior.variance(above))
+
+
+def test_the_start_of_a_swept_sine_is_not_taken_for_a_gap():
+    data, response = imperfect_plants.swept_sine(1)
+    error = hgp.identify(data).posterior.centered()
+    assert hgp.gain_bound(error, 0.01, band=(0.01, 0.2), rtol=1e-2) < abs(response(0.01))
 
 
 @pytest.mark.parametrize("family, seed", [("saturation", 12), ("input-noise", 15)])

@@ -62,7 +62,8 @@ def odds_of_unseen(fit: Fit, found: Scan, channel: int) -> Float[np.ndarray, "si
 def _as_alike(fit: Fit, found: Scan, channel: int) -> Float[np.ndarray, "sizes k"] | float:
     """From 0 to 1: whether it is no weaker than they are, and not far below the lowest.
 
-    A mode's strength is its peak times its damping, which its skirts show.
+    A mode's strength is its peak times its damping, which its skirts show. Its place counts only
+    in a sweep, whose first gaps could otherwise hide a mode of any height in any plant.
     """
     axis, poles = fit.lines.axis, fit.model.poles
     damping, rates = modes.damping_ratio(axis, poles), abs(axis.to_s(poles))
@@ -73,7 +74,7 @@ def _as_alike(fit: Fit, found: Scan, channel: int) -> Float[np.ndarray, "sizes k
     own = np.log(SIZES[:, None] * modes.damping_ratio(axis, found.poles))
     weaker = np.minimum(own - known.mean(), 0) ** 2 / (_KINSHIP**2 + known.var())
     lower = np.minimum(np.log(abs(axis.to_s(found.poles)) / rates[is_known].min()), 0)
-    return np.exp(-(weaker + (lower / _BELOW_FIRST_MODE) ** 2) / 2)
+    return np.exp(-(weaker + fit.lines.is_sweep * (lower / _BELOW_FIRST_MODE) ** 2) / 2)
 
 
 def unseen_modes(fit: Fit, found: Scan, channel: int) -> Peaks:
