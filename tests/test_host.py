@@ -10,7 +10,7 @@ import pytest
 
 import hinfgp_jax as hgp
 from hinfgp_jax._core.remembering import by_panel
-from hinfgp_jax._core.threads import overlapped
+from hinfgp_jax._core.threads import overlapped, stop_if_abandoned
 from hinfgp_jax.process.interface import components_of
 from hinfgp_jax.process.moments import means_of, moments_of
 
@@ -41,6 +41,17 @@ def test_a_changed_model_is_not_taken_for_one_that_is_remembered():
         np.testing.assert_allclose(means_of(model)(angles), mean, rtol=1e-9)
         variance = covariance[:, 0, 0] + covariance[:, 1, 1]
         np.testing.assert_allclose(variance, model.variance(angles), rtol=1e-9)
+
+
+def test_long_work_stops_when_its_neighbour_fails():
+    def work(fails):
+        if fails:
+            raise ValueError("bad entry")
+        while True:
+            stop_if_abandoned()
+
+    with pytest.raises(ValueError, match="bad entry"):
+        list(overlapped(work, [True, False]))
 
 
 def test_overlapped_calls_keep_their_order_their_settings_and_their_errors():

@@ -1,9 +1,11 @@
-"""Independent searches side by side. Each spends half its time waiting for a compiled call."""
+"""Independent searches side by side. They spend much of their time in compiled code."""
 
+import itertools
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -12,21 +14,50 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _THREADS = 3  # more would only queue for the interpreter
+_worker = threading.local()
 
 
 def overlapped(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """As `map`, but it takes a few items ahead."""
+    rest = iter(items)
+    if len(firsts := list(itertools.islice(rest, 2))) < 2:
+        yield from map(function, firsts)
+        return
     errors, device = np.geterr(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
+    abandoned = threading.Event()
+
     def call(item: T) -> U:
+        _worker.abandoned = abandoned
         # A thread does not inherit what `with` blocks have set.
         with np.errstate(**errors), jax.enable_x64(True), jax.default_device(device):
             return function(item)
 
     with ThreadPoolExecutor(_THREADS) as pool:
         begun = deque[Future[U]]()
-        for item in items:
-            begun.append(pool.submit(call, item))
-            if len(begun) > _THREADS:
-                yield begun.popleft().result()
-        yield from (x.result() for x in begun)
+        try:
+            for item in itertools.chain(firsts, rest):
+                begun.append(pool.submit(call, item))
+                if len(begun) > _THREADS:
+                    yield begun.popleft().result()
+            yield from (x.result() for x in begun)
+        finally:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """For long work under `overlapped`, whose caller may have failed or been interrupted."""
+    if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+        raise CancelledError
+
+
+class cached_property(Generic[T]):
+    """That of Python 3.11 holds one lock for all instances, so threads would take turns."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        value = instance.__dict__[self.function.__name__] = self.function(instance)
+        return value

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hinfgp_jax._core.threads import overlapped
 from hinfgp_jax.identification.averaging import posterior, rows
 from hinfgp_jax.identification.channel import Channel
 from hinfgp_jax.identification.diagnostics import edges, residuals
@@ -41,8 +42,8 @@ def assemble(fitted: Fitted, dt: float) -> Identification:
     is_matrix = len(shape) == 2 or len(fits) > 1 or len(fits[0].lines.u) > 1
     outputs = shape[0] if shape else 1
     models, warnings = [], []
-    for channel, entry in zip(channels, entries, strict=True):
-        own, findings = _models(channel, fitted.loops, is_matrix, dt)
+    each = overlapped(lambda channel: _models(channel, fitted.loops, is_matrix, dt), channels)
+    for (own, findings), entry in zip(each, entries, strict=True):
         where = ", ".join(f"{x} {i}" for x, i in zip(("Output", "input"), entry, strict=False))
         models += own
         warnings += [f"{where}: " * (len(fits) > 1) + finding.sentence for finding in findings]

@@ -31,8 +31,8 @@ from hinfgp_jax.identification.records import (
 from hinfgp_jax.identification.search.greedy import Report
 
 Entry = tuple[int, ...]
-Entries = Callable[[list[Entry]], Iterable[Entry]]
-"""Goes through the entries, and may show its progress."""
+Entries = Callable[[Callable[[Entry], Channel], list[Entry]], Iterable[Channel]]
+"""As `map`. It may show its progress."""
 
 _LEAST_EXCITATION = 0.01  # of the controller's action
 _ABOVE_ROUNDING = 3.0
@@ -71,7 +71,7 @@ def fit_sweep_entries(
         found = agreement(channel.fit, lambda index: fitted([sweeps[index]], entry, channel).fit)
         return replace(channel, findings=found + channel.findings)
 
-    return Fitted([checked(entry) for entry in each(entries)], entries, loops)
+    return Fitted(list(each(checked, entries)), entries, loops)
 
 
 def fit_record_outputs(
@@ -97,7 +97,7 @@ def fit_record_outputs(
             found += feedback_in(channel)
         return replace(channel, findings=found + notes + channel.findings)
 
-    return Fitted([checked(entry) for entry in each(entries)], entries, loops)
+    return Fitted(list(each(checked, entries)), entries, loops)
 
 
 def _running_loops(data: list[TimeData], controller: Any) -> tuple[list[Feedback], list[Finding]]:

@@ -1,16 +1,17 @@
 """From measurements to a posterior, with no settings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from hinfgp_jax._core.threads import overlapped
 from hinfgp_jax._core.validation import checked_count, is_traced, require_float64
 from hinfgp_jax.data import FrequencyData, TimeData
 from hinfgp_jax.data.experiments import as_experiments
 from hinfgp_jax.identification.assembly import assemble
-from hinfgp_jax.identification.channel import Hints
+from hinfgp_jax.identification.channel import Channel, Hints
 from hinfgp_jax.identification.experiments import Entry, fit_record_outputs, fit_sweep_entries
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.plants.closed_loop import ControllerTable
@@ -64,11 +65,11 @@ def identify(
     )
     bar = tqdm(desc="identify", unit="channel", disable=not progress)
 
-    def each(entries: list[Entry]) -> Iterator[Entry]:
+    def each(fit_entry: Callable[[Entry], Channel], entries: list[Entry]) -> Iterator[Channel]:
         bar.reset(len(entries))
-        for entry in entries:
-            yield entry
+        for channel in overlapped(fit_entry, entries):
             bar.update()
+            yield channel
 
     def report(fit: Fit) -> None:
         bar.set_postfix(modes=len(fit.model.poles), lines=len(fit.lines))

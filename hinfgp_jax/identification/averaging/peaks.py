@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 from scipy import special
 
+from hinfgp_jax._core.threads import stop_if_abandoned
 from hinfgp_jax.identification.model import modes
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.model.gaussian import column_factor, from_columns, own_columns
+from hinfgp_jax.identification.search.moves import is_large
 from hinfgp_jax.identification.search.scan import Scan, scan_poles
 from hinfgp_jax.kernels.sections import pole_pairs
 
@@ -82,26 +84,25 @@ def unseen_modes(fit: Fit, found: Scan, channel: int) -> Peaks:
     return _peaks(fit, fit, found, channel, odds / max(odds.sum(), 1))
 
 
-def open_poles(fit: Fit, channel: int) -> Peaks:
-    """Of the modes that are narrow beside the spacing of the lines, or beside their own spread."""
+def open_poles(fit: Fit) -> list[Peaks]:
+    """For each input, of the light modes whose place or width the data leave open."""
     s, count = fit.lines.axis.to_s(fit.model.poles), len(fit.scales)
     spreads = np.sqrt(fit.joint.variance[count:-1].reshape(-1, 2))
     is_light = modes.damping_ratio(fit.lines.axis, fit.model.poles) < _LIGHT_DAMPING
-    is_heard = fit.model.mode_scales[channel] > 0
-    parts = []
+    is_heard = fit.model.mode_scales[: len(fit.lines.u)] > 0
     is_open = spreads.max(axis=1, initial=0) > _RESOLVED
-    for mode in np.flatnonzero(is_light & is_heard & is_open).tolist():
+    parts: list[list[Peaks]] = [[] for _ in is_heard]
+    for mode in np.flatnonzero(is_light & is_heard.any(axis=0) & is_open).tolist():
+        stop_if_abandoned()
         width, centre = -s[mode].real, s[mode].imag
         close = width * spreads[mode, 0] * np.linspace(-4, 4, 17)
         wide = max(fit.lines.spacing(centre), width) * np.linspace(-1.5, 1.5, 25)
         found = _scan_around(fit, centre + np.append(close, wide), 4 * width, mode)
-        log_odds = found.log_odds + _log_kinship(fit, found.poles, mode)
-        parts.append(
-            _peaks(
-                fit, fit, found, channel, special.softmax(log_odds) * found.by_size[0][:, channel]
-            )
-        )
-    return Peaks.joined(parts)
+        chances = special.softmax(found.log_odds + _log_kinship(fit, found.poles, mode))
+        for channel in np.flatnonzero(is_heard[:, mode]).tolist():
+            by_size = chances * found.by_size[0][:, channel]
+            parts[channel].append(_peaks(fit, fit, found, channel, by_size))
+    return list(map(Peaks.joined, parts))
 
 
 def stray_resonances(fit: Fit, channel: int) -> Peaks:
@@ -141,9 +142,10 @@ def _joint_score(fit: Fit) -> float:
 def _scan_around(
     fit: Fit, frequency: Float[np.ndarray, " n"], widest: float, without: int | None = None
 ) -> Scan:
-    frequency = np.unique(frequency[frequency > 0])
-    widths = widest / _WIDTH_RATIO ** np.arange(_WIDTHS)[:, None]
-    cells = np.log(_WIDTH_RATIO) * np.gradient(frequency) / widths
+    stride = 2 if is_large(fit) else 1
+    frequency = np.unique(frequency[frequency > 0])[::stride]
+    widths = widest / _WIDTH_RATIO ** np.arange(0, _WIDTHS, stride)[:, None]
+    cells = stride * np.log(_WIDTH_RATIO) * np.gradient(frequency) / widths
     poles = fit.lines.axis.to_z(1j * frequency - widths)
     return scan_poles(fit, poles.ravel(), cells.ravel(), SIZES, without)
 

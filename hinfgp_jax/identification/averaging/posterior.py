@@ -90,7 +90,7 @@ def posteriors(
     ]
 
     result = []
-    for channel in range(len(fit.lines.u)):
+    for channel, open_poles in enumerate(peaks.open_poles(cautious)):
         own, spare = own_columns(fit, channel), _spare_poles(fit)
         bulk = from_columns(fit, channel, fit.weights, widening * spreads[which[0]])
         shared, size = bulk.factor.shape[1], len(bulk.poles) + spare
@@ -107,7 +107,7 @@ def posteriors(
         mixture = with_rivals(bulk, alternatives, fit.lines.grid)
         possible = [
             peaks.unseen_modes(cautious, found, channel),
-            peaks.open_poles(cautious, channel),
+            open_poles,
             peaks.stray_resonances(cautious, channel),
             tones,
         ]

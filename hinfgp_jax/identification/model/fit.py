@@ -9,13 +9,13 @@ approximation over weights and poles, and its mean is a Gauss-Newton step.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy import ndimage
 
+from hinfgp_jax._core.threads import cached_property
 from hinfgp_jax.identification.model import background, modes
 from hinfgp_jax.identification.model.layout import Layout
 from hinfgp_jax.identification.model.linear import Regression, compress

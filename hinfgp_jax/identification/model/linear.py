@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import lapack
+
+from hinfgp_jax._core.threads import cached_property
 
 # Normal equations square the condition number. Below this squared column norm they lose nothing
 # that matters beside unit noise, and are several times faster than QR.

@@ -6,12 +6,12 @@ transient for each experiment that is not periodic, and with offsets confined to
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from hinfgp_jax._core.threads import cached_property
 from hinfgp_jax.data import FrequencyData
 from hinfgp_jax.identification.model.simulation import Simulation
 

@@ -5,12 +5,12 @@ leaves a problem of a few columns with the same misfit, and the same posterior f
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from hinfgp_jax._core.threads import cached_property
 from hinfgp_jax.identification.model.fit import Columns, Fit, Model
 from hinfgp_jax.identification.model.linear import Regression, compress, is_seen
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from hinfgp_jax._core.threads import stop_if_abandoned
 from hinfgp_jax.identification.model import background, modes
 from hinfgp_jax.identification.model.fit import TRANSIENT_TAPS, Fit
 from hinfgp_jax.identification.model.linear import integrate_out
@@ -16,6 +17,7 @@ _SMALL_GAIN = 0.05  # nats
 
 def polish(fit: Fit, steps: int) -> Fit:
     """Alternate between the poles and their scales until the poles rest; then the other scales."""
+    stop_if_abandoned()
     count = len(fit.model.poles)
     moving = ModalFit(fit, Background(fit), fit.model) if count and fit.is_one_block else fit
     for _ in range(steps if count or fit.moves_delay else 0):
