@@ -12,6 +12,7 @@ import pickle
 import platform
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +24,7 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 _DIGEST_BYTES = 32
 _folder: Path | None = None
+_one_at_a_time = threading.RLock()  # compiling changes a setting that all threads share
 
 
 def keep_programs_in(folder: Path | None) -> None:
@@ -53,7 +55,9 @@ def kept(jitted: Any, identity: tuple[Any, ...]) -> Callable[..., Any]:
         if types not in programs:
             key = hashlib.sha256(repr((_environment(), name, static, types)).encode())
             path = _folder / key.hexdigest()
-            programs[types] = _load(path) or _save(path, _compile(jitted.lower(*arguments)))
+            with _one_at_a_time:
+                if types not in programs:
+                    programs[types] = _load(path) or _save(path, _compile(jitted.lower(*arguments)))
         return programs[types](*arguments)
 
     return call

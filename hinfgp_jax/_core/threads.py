@@ -23,7 +23,8 @@ def overlapped(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     if len(firsts := list(itertools.islice(rest, 2))) < 2:
         yield from map(function, firsts)
         return
-    errors, device = np.geterr(), jax.config.jax_default_device  # type: ignore[attr-defined]
+    errors: Any = np.geterr() | {"call": np.geterrcall()}
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     abandoned = threading.Event()
 

@@ -138,7 +138,8 @@ class AbstractFraction(AbstractTunable):
     def _as_lti(self, period: Any) -> LTI:
         """One compiled call is quicker than its operations one by one, for any period."""
         period = np.float64(period) if isinstance(period, float) else period
-        fraction = bind(AbstractFraction._coefficients, retimed(self, float(bool(self.dt))))(period)
+        block = retimed(self, float(bool(self.dt))) if on_host() else self
+        fraction = bind(AbstractFraction._coefficients, block)(period)
         if on_host() and not np.isfinite(np.concatenate(fraction)).all():
             self._coefficients(period)  # a check can name its cause only outside a program
         return LTI(*fraction, 0 if period is None else 1.0)

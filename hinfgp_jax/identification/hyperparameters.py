@@ -86,7 +86,7 @@ class Hyperparameters(eqx.Module):
                 if isinstance(data, FrequencyData) and index in sweeps:
                     share, factors, last = jnp.split(last, [1, 1 + sweeps[index]])
                     variance += jnp.exp(share) * abs(data.response) ** 2
-                    variance *= jnp.exp(factors) if len(factors) else 1
+                    variance *= jnp.exp(factors).reshape(data.response.shape) if len(factors) else 1
                 experiments[index] = eqx.tree_at(
                     lambda x: x.variance, data, variance, is_leaf=lambda x: x is None
                 )
@@ -151,7 +151,7 @@ def _components(
         gp = evidence.posterior(prior, experiments, False)
         return problem.loss(vector), replaced(gp, kernel=widening * gp.kernel) if tails else gp
 
-    tails = count // _DRAWS_PER_TAIL * bool(problem.open_sweeps())
+    tails = max(count // _DRAWS_PER_TAIL, 1) if problem.open_sweeps() and count > 1 else 0
     # A scale that the data do not need has run off towards 0, where the prior brings it back from.
     start = problem.start()
     start = start.at[: len(best)].add(jnp.clip(best - start[: len(best)], -_FARTHEST, _FARTHEST))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
-from hinfgp_jax._core.threads import overlapped
+from hinfgp_jax._core.threads import overlapped, stop_if_abandoned
 from hinfgp_jax.systems.timebase import to_angle
 from hinfgp_jax.tuning.problem import Problem
 from hinfgp_jax.tuning.program import BANDS, OpenLoop, Probe
@@ -189,6 +189,7 @@ class Search:
 
         @_remembered
         def values(y: Vector) -> tuple[float, Any]:
+            stop_if_abandoned()
             x = point(y)
             rows, value = _rows(self._probe(x)), (cost(x) - first_cost) / unit
             least = rows.min()

@@ -4,6 +4,7 @@ import imperfect_plants
 import numpy as np
 import plants
 import pytest
+from scipy import signal
 
 import hinfgp_jax as hgp
 from hinfgp_jax.process.interface import components_of
@@ -110,6 +111,16 @@ def test_the_start_of_a_swept_sine_is_not_taken_for_a_gap():
     data, response = imperfect_plants.swept_sine(1)
     error = hgp.identify(data).posterior.centered()
     assert hgp.gain_bound(error, 0.01, band=(0.01, 0.2), rtol=1e-2) < abs(response(0.01))
+
+
+def test_a_true_gap_in_the_input_keeps_its_tails():
+    rng, omega = np.random.default_rng(0), np.linspace(0, np.pi, 1025)
+    is_excited = (omega < 0.3) | ((omega > 1.7) & (omega < 2))
+    u = np.fft.irfft(is_excited * np.exp(2j * np.pi * rng.random(1025)), norm="ortho")
+    y = signal.lfilter([0, 0.5], [1, -0.5], u) + 0.01 * rng.normal(size=len(u))
+    weights, _ = components_of(hgp.identify(hgp.TimeData(u, y)).posterior)
+    # The first two tails have the whole prior there, and so are one.
+    assert weights[1] == pytest.approx(0.028)
 
 
 @pytest.mark.parametrize("family, seed", [("saturation", 12), ("input-noise", 15)])

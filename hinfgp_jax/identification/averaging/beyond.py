@@ -7,7 +7,8 @@ chance that it does not is a matter for the tails. Above a record's input, anyth
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy import ndimage
 
 from hinfgp_jax.identification.model.background import tap_scales
 from hinfgp_jax.identification.model.fit import Fit
@@ -19,7 +20,7 @@ _CALM = np.array([0.15, 2, 2, 2, 2])
 # Where the input is strong but a transient could imitate it, as at the start of a swept sine.
 _LIKE_A_TRANSIENT = np.array([0.05, 0.1, 0.3, 1, 1])
 _WEAKLY_EXCITED = np.array([0.05, 1, 1, 1, 1])
-_STRONG = 0.1  # of the input's median power in the band
+_STRONG = 0.1  # of an input's usual power in the lines that it excites
 _UNREACHED = np.array([1, 2, 2, 3, 3])
 _SLOW_BANKS = np.array([0.1, 1, 1, 1, 1])  # from their likeliest scales (0) to their averaged (1)
 _ROLLING_OFF = 0.7  # the gain at the edge, over that an octave below
@@ -47,16 +48,28 @@ def factors(fit: Fit) -> Float[np.ndarray, "components unmeasured+2"]:
         constant[:], modes[:, rates > high] = _CALM, _CALM[:, None]
     if below and is_level_below(lines):
         modes[:, rates < low] = _CALM[:, None]
-    if not lines.is_sweep and lines.simulation is None:
-        is_inside, power = (rates > low) & (rates < high), np.sum(abs(lines.u) ** 2, axis=0)
-        typical = np.median(power[(lines.frequency >= low) & (lines.frequency <= high)])
-        is_strong = np.interp(rates, lines.frequency, power) > _STRONG * typical
-        modes[:, is_inside] = _WEAKLY_EXCITED[:, None]
-        modes[:, is_inside & is_strong] = _LIKE_A_TRANSIENT[:, None]
+    is_gap = (rates > low) & (rates < high) & (not lines.is_sweep and lines.simulation is None)
+    if is_gap.any():
+        is_driven = _is_driven(fit, rates[is_gap])
+        modes[:, is_gap] = np.where(is_driven, _LIKE_A_TRANSIENT[:, None], _WEAKLY_EXCITED[:, None])
     if below and len(layout.bank_taps) > 1:
         banks[:] = _SLOW_BANKS
-    bulk, tail = (scaled(fit, x).log_marginal_likelihood for x in result[:2])
+    wider = np.where(np.pad(is_gap, 1), 1, result[1])
+    bulk, tail = (scaled(fit, x).log_marginal_likelihood for x in (result[0], wider))
     return result if bulk > tail - _DOUBTED else usual
+
+
+def _is_driven(fit: Fit, frequency: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k"]:
+    """Whether every input is strong there."""
+
+    def least_share(u: np.ndarray) -> np.ndarray:
+        power = ndimage.minimum_filter1d(abs(u) ** 2, 5)
+        there, excited = (
+            np.interp(x, fit.lines.frequency, power) for x in (frequency, fit.layout.frequency)
+        )
+        return there / (np.quantile(excited, 0.75) + 1e-300)
+
+    return np.all([least_share(u) > _STRONG for u in fit.lines.u], axis=0)
 
 
 def scaled(fit: Fit, factors: Factors) -> Fit:

@@ -144,7 +144,7 @@ def _scan_around(
 ) -> Scan:
     stride = 2 if is_large(fit) else 1
     frequency = np.unique(frequency[frequency > 0])[::stride]
-    widths = widest / _WIDTH_RATIO ** np.arange(0, _WIDTHS, stride)[:, None]
+    widths = widest / _WIDTH_RATIO ** np.arange(stride - 1, _WIDTHS, stride)[:, None]
     cells = stride * np.log(_WIDTH_RATIO) * np.gradient(frequency) / widths
     poles = fit.lines.axis.to_z(1j * frequency - widths)
     return scan_poles(fit, poles.ravel(), cells.ravel(), SIZES, without)
