@@ -43,7 +43,7 @@ class TriangleTest(eqx.Module):
 
 def designs(posterior):
     limit = goals.Peak(PEAK, RISK)
-    mean_model = eqx.tree_at(lambda gp: gp.kernel, posterior, 1e-12 * posterior.kernel)
+    mean_model = hgp.GP(1e-12 * posterior.kernel, posterior.mean)
     omega = jnp.append(jnp.geomspace(1e-9, 0.05, 384), jnp.linspace(0.05, np.pi, 1664))
     errors, std = (
         abs(posterior.centered().sample(KEY, omega, 10_000)),

@@ -7,6 +7,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import control
+import jax
 import numpy as np
 import pytest
 import scipy.stats
@@ -302,7 +303,11 @@ def test_the_demo_draws_and_says_which_window_it_uses(hinfgp):
     facts = hinfgp("demo", "--json")
     plant = control.c2d(control.tf([400 * np.pi**2], [1, 4 * np.pi, 400 * np.pi**2]), DT)
     assert facts["true_gain"] == pytest.approx(control.norm(plant, "inf"), rel=1e-4)
-    assert facts["gains"]["system"]["gain"] == pytest.approx(facts["true_gain"], rel=0.1)
+    fitted, bound = demo.fit_resonance(demo.measure(0)), facts["gains"]["system"]["gain"]
+    assert hgp.gain_bound(fitted.posterior, 0.01) == pytest.approx(facts["true_gain"], rel=0.1)
+    draws = fitted.averaged().sample(jax.random.key(0), np.linspace(50, 75, 40), 20_000)
+    assert bound == pytest.approx(np.quantile(abs(draws).max(axis=1), 0.99), rel=0.02)
+    assert bound > facts["true_gain"]
 
 
 def test_without_matplotlib_only_the_plot_is_lost(hinfgp, sweep, monkeypatch):

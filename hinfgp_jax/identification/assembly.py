@@ -85,7 +85,7 @@ def _models(
             Finding("The search stopped before it came to rest, so a better model may exist.")
         ]
     units = fit.lines.y_unit / fit.lines.u_units
-    row = posterior.posteriors(fit, visited, inflation)
+    row = posterior.posteriors(fit, visited, inflation, channel.clipped_share)
     findings += residuals.open_places(fit, row)
     if loops and not is_matrix:
         mixture = row[0].mixture

@@ -25,7 +25,7 @@ from hinfgp_jax.identification.plants import slow_poles
 from hinfgp_jax.identification.plants.known_factor import KnownFactor, Roots
 from hinfgp_jax.identification.plants.unstable_poles import unstable_poles
 from hinfgp_jax.identification.search.greedy import Outcome, Report, search
-from hinfgp_jax.identification.search.spikes import repaired
+from hinfgp_jax.identification.search.spikes import clipped_share, repaired
 
 _REPAIRS = 2  # large spikes can mask smaller ones
 _DELAY_MARGIN = 4  # samples by which the search may shorten the delay of an aligned record
@@ -53,6 +53,7 @@ class Channel:
     outliers: Int[np.ndarray, " outliers"] = field(default_factory=lambda: np.zeros(0, int))
     records: list[Record] = field(default_factory=list)
     """As they were fitted: without their spikes, and without the samples that aligning skips."""
+    clipped_share: float = 0.0
 
     @property
     def fit(self) -> Fit:
@@ -134,7 +135,13 @@ def fit_records(
             if not len(found):
                 break
             spikes = np.union1d(spikes, found)
-        return channel
+        share = clipped_share(records, mended)
+        sentence = (
+            "The output seems to saturate. Its clipped samples were mended, which raised the gain "
+            f"by {share:.1%}, and the error bars allow for both readings."
+        )
+        findings = channel.findings + [Finding(sentence)] * bool(share)
+        return replace(channel, findings=findings, clipped_share=share)
 
     return _with_known_factor(from_records(records, dt), fitter, hints)
 

@@ -123,7 +123,9 @@ def test_a_true_gap_in_the_input_keeps_its_tails():
     assert weights[1] == pytest.approx(0.028)
 
 
-@pytest.mark.parametrize("family, seed", [("saturation", 12), ("input-noise", 15)])
+@pytest.mark.parametrize(
+    "family, seed", [("saturation", 12), ("saturation", 3008), ("input-noise", 15)]
+)
 def test_distortion_and_input_noise_widen_the_error_bars(family, seed):
     data, response = imperfect_plants.FAMILIES[family](seed)
     assert chance_of_the_true_error(hgp.identify(data).posterior, response) > 0.01

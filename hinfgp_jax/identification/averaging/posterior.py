@@ -36,10 +36,11 @@ _MOST_PLACES = 12
 _LIKELY = 0.01  # the least chance of a mode that the bulk allows for
 _STUDENT_TAIL = 1e-3  # where Student's law is matched by a normal one
 # Factors on the error, for the bulk and each tail, if the noise is not what the likelihood assumes.
-_MISSPECIFIED = np.array([1, 1.6, 1.6, 3, 3])
+_MISSPECIFIED = np.array([1, 1.6, 1.6, 3, 6])
 _TAIL_WIDENING = (1, 1.2, 1.3, 1.6, 2)  # for what linearising and an estimated noise leave out
 _GAIN_SAFETY = 3.0  # a sandwich estimate is smallest in the very records that err most
 _TONE_IS_MODE, _DRIFT_IS_MODE = 1e-3, 0.02
+_CLIPPING_SAFETY = 1.5  # lightly clipped samples go unnoticed
 _SPARING = 0.8  # the share of the mean that comes from the likeliest scales
 
 
@@ -65,9 +66,13 @@ def priors(fit: Fit) -> list[ModalGaussian]:
 
 
 def posteriors(
-    fit: Fit, visited: VisitedModels, inflation: Float[np.ndarray, " n"]
+    fit: Fit, visited: VisitedModels, inflation: Float[np.ndarray, " n"], clipped_share: float
 ) -> list[Posterior]:
-    """One for each input. `inflation` multiplies the noise, for the error bars alone."""
+    """One for each input.
+
+    `inflation` multiplies the noise, for the error bars alone. `clipped_share` is how much of the
+    gain was restored to a saturated output.
+    """
     rivals = visited.rivals(fit, _MOST_RIVALS_IF_LARGE if is_large(fit) else _MOST_RIVALS)
     outside, dependence, tones = beyond.factors(fit), 1.0, Peaks.joined([])
     if imperfections.is_stationary_record(fit):
@@ -79,8 +84,9 @@ def posteriors(
     # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
     found = scan_poles(cautious, *candidates(cautious, finer=2 * fit.lines.is_sweep), peaks.SIZES)
     widening = _student_factor(fit) * dependence**0.25
+    clipping = _CLIPPING_SAFETY * clipped_share
     is_suspect = dependence > 1 or inflation.max() > 1
-    scales = widening * (_MISSPECIFIED if is_suspect else np.ones(len(outside)))
+    scales = _MISSPECIFIED if is_suspect else np.ones(len(outside))
     distinct, which = np.unique(outside, axis=0, return_inverse=True)
     spreads = [
         column_factor(x, x.joint.factor)
@@ -100,7 +106,10 @@ def posteriors(
         )
         bulk = replace(bulk, mean=bulk.mean + shift).widened(shift[:, None] / 2)
         if imperfections.is_stationary_record(fit):
-            bulk = bulk.widened(bulk.mean[:, None] * _gain_error(fit, channel, dependence))
+            error = np.hypot(_gain_error(fit, channel, dependence), clipping)
+            bulk = bulk.widened(bulk.mean[:, None] * error)
+        elif clipping:
+            bulk = bulk.widened(bulk.mean[:, None] * clipping)
         bulk = _with_likely_modes(bulk, cautious, found, channel, spare // 4)
         alternatives = [(chance, fitted_gaussian(x, channel)) for chance, x in others]
         bulk = with_their_poles(bulk, alternatives, spare // 3)
@@ -113,8 +122,11 @@ def posteriors(
         ]
         room = min(size - len(bulk.poles), _MOST_PLACES)
         places = tails.tails(fit, channel, mixture.gaussians[0], Peaks.joined(possible), room)
-        cores = [scale * spreads[k][own] for scale, k in zip(scales, which, strict=True)]
-        apart, mixture = len(mixture.weights) - 1, _with_tails(mixture, cores, places).padded(size)
+        cores = [widening * spreads[k][own] for k in which]
+        apart, mixture = (
+            len(mixture.weights) - 1,
+            _with_tails(mixture, cores, scales, places).padded(size),
+        )
         order = np.argsort(-places.chances)
         frequencies = fit.lines.axis.to_s(places.poles[order]).imag
         result.append(Posterior(mixture, shared, apart, frequencies, places.chances[order]))
@@ -160,7 +172,10 @@ def _gain_error(fit: Fit, channel: int, dependence: float) -> float:
 
 
 def _with_tails(
-    mixture: ModalMixture, cores: list[Float[np.ndarray, "own joint"]], places: tails.Tails
+    mixture: ModalMixture,
+    cores: list[Float[np.ndarray, "own joint"]],
+    scales: Float[np.ndarray, " parts"],
+    places: tails.Tails,
 ) -> ModalMixture:
     """Splits the first Gaussian. Each part has its own core in place of the leading columns."""
     bulk, *rivals = (x.with_poles(places.poles, doubled=True) for x in mixture.gaussians)
@@ -176,13 +191,13 @@ def _with_tails(
     ):
         before = places.deviations[index - 1]
         is_same = np.array_equal(own, before) and np.array_equal(core, cores[index - 1])
-        if index and is_same:
+        if index and is_same and scales[index] == scales[index - 1]:
             parts.weights[-1] += mixture.weights[0] * weight
             continue
         factor = bulk.factor.copy()
         factor[: len(core), : core.shape[1]] = _TAIL_WIDENING[index] * core
         parts.weights.append(mixture.weights[0] * weight)
-        parts.gaussians.append(with_places(replace(bulk, factor=factor), own))
+        parts.gaussians.append(with_places(replace(bulk, factor=scales[index] * factor), own))
     rivals = [with_places(rival, places.deviations[0]) for rival in rivals]
     return ModalMixture(parts.weights + mixture.weights[1:], parts.gaussians + rivals)
 

@@ -11,6 +11,7 @@ from hinfgp_jax.identification.model.records import Record, quantum
 
 _NEIGHBORS = 101
 _LARGEST_SHARE = 0.05
+_FEWEST_CLIPPED = 2
 _QUANTA = 2  # a quantised output that seldom flickers makes each flicker look rare
 _MARGIN = 2.5  # standard deviations beyond the largest that Gaussian noise would give
 
@@ -37,6 +38,18 @@ def repaired(
         result.append(replace(record, y=y))
         offset += len(y) - record.padded
     return result, np.array(found, int)
+
+
+def clipped_share(records: list[Record], mended: list[Record]) -> float:
+    """Of the gain, that mending restored to an output which had saturated. Otherwise 0.
+
+    A spike lies outside what the plant does. A clipped sample is mended to outside the record.
+    """
+    pairs = [(x.y - x.y.mean(), own.y - x.y.mean()) for x, own in zip(records, mended, strict=True)]
+    if sum(np.sum((own > y.max()) | (own < y.min())) for y, own in pairs) < _FEWEST_CLIPPED:
+        return 0.0
+    restored = sum(np.sum(np.maximum((own - y) * own, 0)[abs(own) > abs(y)]) for y, own in pairs)
+    return float(restored / sum(own @ own for _, own in pairs))
 
 
 def _spike_sizes(
