@@ -21,6 +21,7 @@ import plants
 
 import hinfgp_jax as hgp
 from hinfgp_jax import controllers, goals
+from hinfgp_jax.process.interface import replaced
 
 PEAK, RISK = 2.0, 0.01
 KEY = jax.random.key(0)
@@ -43,7 +44,7 @@ class TriangleTest(eqx.Module):
 
 def designs(posterior):
     limit = goals.Peak(PEAK, RISK)
-    mean_model = hgp.GP(1e-12 * posterior.kernel, posterior.mean)
+    mean_model = replaced(posterior, kernel=1e-12 * posterior.kernel, mixture=None)
     omega = jnp.append(jnp.geomspace(1e-9, 0.05, 384), jnp.linspace(0.05, np.pi, 1664))
     errors, std = (
         abs(posterior.centered().sample(KEY, omega, 10_000)),

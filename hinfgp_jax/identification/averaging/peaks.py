@@ -27,6 +27,7 @@ _LIGHT_DAMPING = 0.15
 # The lightly damped modes of one plant have alike dampings, give or take this in the logarithm.
 _KINSHIP, _UNRELATED_SHARE = 0.8, 0.1
 _BELOW_FIRST_MODE = 0.9  # in the logarithm, how far below those seen a further mode tends to lie
+_NEAR_THE_BAND = 2.5  # times its top; further up, the unmeasured modes speak for the prior
 _WIDTH_RATIO, _WIDTHS = 1.6, 14
 _MOST_STRAYS = 6
 _EVIDENT, _LEAST_SHARE = 5.0, 0.02  # a log Bayes factor, and what is left of the prior without one
@@ -75,8 +76,10 @@ def _as_alike(fit: Fit, found: Scan, channel: int) -> Float[np.ndarray, "sizes k
     known = np.log(strengths[is_known])
     own = np.log(SIZES[:, None] * modes.damping_ratio(axis, found.poles))
     weaker = np.minimum(own - known.mean(), 0) ** 2 / (_KINSHIP**2 + known.var())
-    lower = np.minimum(np.log(abs(axis.to_s(found.poles)) / rates[is_known].min()), 0)
-    return np.exp(-(weaker + fit.lines.is_sweep * (lower / _BELOW_FIRST_MODE) ** 2) / 2)
+    places = abs(axis.to_s(found.poles))
+    lower = np.minimum(np.log(places / rates[is_known].min()), 0) * fit.lines.is_sweep
+    is_near = places < _NEAR_THE_BAND * fit.layout.top
+    return is_near * np.exp(-(weaker + (lower / _BELOW_FIRST_MODE) ** 2) / 2)
 
 
 def unseen_modes(fit: Fit, found: Scan, channel: int) -> Peaks:
