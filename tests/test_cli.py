@@ -161,6 +161,7 @@ def test_certify_gives_margins_and_names_the_plant_that_binds(hinfgp, model):
     assert "plant that binds is heavy.hgp" in text and text.count("phase margin (degrees)") == 2
 
 
+@pytest.mark.long
 def test_a_measured_loop_gain_gets_its_margins(hinfgp):
     hz, loop = np.geomspace(0.002, 3, 60), control.tf([0.6], [1, 2, 1, 0])
     noise = np.random.default_rng(0).normal(0, 0.005, (60, 2)) @ [1, 1j]
@@ -310,6 +311,7 @@ def test_the_demo_draws_and_says_which_window_it_uses(hinfgp):
     assert bound > facts["true_gain"]
 
 
+@pytest.mark.long
 def test_without_matplotlib_only_the_plot_is_lost(hinfgp, sweep, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert "[plot]" in hinfgp("identify", sweep, "--plot", "b.png", status=MISTAKE)
@@ -325,6 +327,7 @@ def test_help_does_not_import_jax():
     assert run.returncode == 0 and "--columns" in run.stdout
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cache", ["default", "moved", "disabled", "unwritable"])
 def test_a_fresh_process_sets_float64_and_its_cache(model, tmp_path, cache):
     environment = {

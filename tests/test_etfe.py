@@ -30,6 +30,7 @@ def record():
     return TimeData(u, signal.lfilter(*PLANT, u) + 0.1 * noise(1024, seed=1), dt=DT)
 
 
+@pytest.mark.long
 @each_method
 @pytest.mark.parametrize("samples", [1024, 1023])
 def test_a_unit_delay_has_phase_minus_omega_despite_offsets(method, samples):

@@ -72,6 +72,7 @@ def test_disk_construction_symmetrises():
     kernels.check(kernels.FromDisk(lambda z, w: pole_at(0.5j)(1 / z, 1 / w)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
@@ -89,6 +90,7 @@ def test_check_says_why(function, reason):
         hgp.GP(kernels.Custom(function))
 
 
+@pytest.mark.long
 def test_check_accepts_sharp_and_composite_kernels():
     smooth = kernels.DC(0.9998, 0.5).warped(0.9).delayed(3) + kernels.StableSpline(0.7)
     for kernel in (smooth + kernels.Cozine(0.9999, 1.0), pole_at(0.9999)):

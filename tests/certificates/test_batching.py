@@ -38,6 +38,7 @@ print("computed on", sorted(set(places.tolist())))
 """
 
 
+@pytest.mark.long
 def test_chunks_over_models_and_levels():
     alphas = jnp.array([0.5] * 7 + [0.95])
     models = jax.vmap(lambda alpha: hgp.GP(kernels.Geometric(alpha)))(alphas)
@@ -90,6 +91,7 @@ def run(*argument_lists, program=PROGRAM):
             process.kill()
 
 
+@pytest.mark.long
 def test_two_virtual_devices():
     assert "computed on [0, 1]" in run([])[0]
 
@@ -108,6 +110,7 @@ def test_two_processes_on_loopback():
         assert "computed on [0, 1]" in output
 
 
+@pytest.mark.long
 def test_likelihood_bounds_and_gradients_export_for_cuda():
     def everything(x):
         prior = hgp.GP(kernels.Geometric(x[0]) + kernels.Cozine(0.9, x[1]))

@@ -13,6 +13,7 @@ ROWS = [(name, row) for name, case in CASES.items() for row in case.get("excursi
 traced_bound = jax.jit(hgp.excursion_bound, static_argnames=["max_panels"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "row"), ROWS, ids=[f"{n} {r['gamma']}" for n, r in ROWS])
 def test_reference_values_under_jit(name, row):
     certificate = traced_bound(process(name), row["gamma"])
@@ -24,6 +25,7 @@ def test_reference_values_under_jit(name, row):
     assert certificate.probability >= min(np.exp(certificate.log_bound), 1)
 
 
+@pytest.mark.long
 def test_the_papers_experiment_against_100000_draws():
     gammas, rng = np.linspace(1, 4, 7), np.random.default_rng(0)
     certificates = jax.vmap(hgp.excursion_bound, (None, 0))(process("geometric"), gammas)
@@ -69,6 +71,7 @@ def test_gain_bound_is_the_least_certified_level(name, risk):
     assert risk * (1 - 1e-4) < probability <= risk
 
 
+@pytest.mark.long
 def test_a_small_budget_claims_nothing_when_traced_and_refines_when_concrete():
     gp = process("geometric")
     refused = traced_bound(gp, 10.0, max_panels=0)
@@ -78,6 +81,7 @@ def test_a_small_budget_claims_nothing_when_traced_and_refines_when_concrete():
     assert refined.ok and refined.probability == pytest.approx(3.0853e-12, rel=1e-4, abs=0)
 
 
+@pytest.mark.long
 def test_bad_traced_values_claim_nothing():
     def bound(alpha, sigma, pole, gamma):
         gp = hgp.LTI([1.0], [1.0, -pole]) * hgp.GP(kernels.Geometric(alpha, sigma))
@@ -93,6 +97,7 @@ def test_bad_traced_values_claim_nothing():
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(certificates))
 
 
+@pytest.mark.long
 def test_a_narrow_resonance_in_a_users_kernel_is_found():
     def with_hidden_mode(z, w):
         def features(z):

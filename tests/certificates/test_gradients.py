@@ -41,6 +41,7 @@ def test_gain_bound_differentiates_implicitly():
     assert_gradient_matches(gain, [0.5, 1.0, 0.7, 0.01], (jax.grad, jax.jacfwd), 1e-4)
 
 
+@pytest.mark.long
 def test_a_cozine_alone_whose_slope_is_fixed_by_its_value():
     def log_bound(x, rtol=1e-5):
         return hgp.excursion_bound(hgp.GP(kernels.Cozine(x[0], x[1])), x[2], rtol=rtol).log_bound

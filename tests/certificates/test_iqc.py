@@ -82,6 +82,7 @@ def quadratic_form(multiplier):
     return value
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("band", [None, (0.4, 2.8)])
 @pytest.mark.parametrize("name", MULTIPLIERS)
 def test_every_kind_of_region_against_draws(name, band):
@@ -145,6 +146,7 @@ def test_continuous_time_with_a_weight_that_grows_without_limit():
     assert own.probability == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.long
 def test_passivity_of_a_strictly_proper_plant_whose_curve_ends_on_the_boundary():
     lag = hgp.LTI([1.0], [1.0, 1.0], 0)
     gp = lag * hgp.GP(kernels.Geometric(0.2, 0.2), 1.0, dt=0)

@@ -70,6 +70,7 @@ def test_a_gain_that_rises_at_the_top_is_bounded_in_the_band_alone():
     assert hgp.excursion_bound(gp, 25.0, band=gp.band).probability < 1e-6
 
 
+@pytest.mark.long
 def test_the_command_refuses_an_unstable_plant_until_it_is_told(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     response = noisy(1 / (1j * OMEGA - 1) / (0.05j * OMEGA + 1))

@@ -29,6 +29,7 @@ def optimum():
     return scipy.optimize.minimize(loss, [0.5, 0, -4], bounds=bounds, tol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scale", [1.0, 1e-6, 1e6])
 def test_the_default_finds_scipys_optimum_at_any_scale(optimum, scale):
     result = hgp.fit(hgp.GP(kernels.Geometric(0.9)), sweep(scale=scale))

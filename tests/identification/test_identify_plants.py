@@ -150,6 +150,7 @@ def test_an_unstable_controller_stabilises_every_draw():
     assert hgp.instability_bound(plant, 0.01 * running).probability == 1
 
 
+@pytest.mark.long
 def test_two_outputs_under_one_controller():
     _, u, y = in_loop()
     second = Truth(np.ones(1), np.array([5.0, 1]), 0.0, 1.0)

@@ -65,6 +65,7 @@ def test_a_ramp_is_an_integrator_and_no_drift():
     np.testing.assert_allclose(result.plant.response(omega), signal.freqz(*level, omega)[1], 0.1)
 
 
+@pytest.mark.long
 def test_inputs_stepped_in_turn():
     second = [0, 0, 0, -0.02], [1, -0.95]
     u = np.column_stack([np.full(400, 50.0), 30.0 * (np.arange(400) > 200)])

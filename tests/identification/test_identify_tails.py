@@ -67,12 +67,14 @@ def test_neighbouring_resonances_are_not_set_aside_as_stray_points():
     assert not len(result.outliers) and largest_error(result.posterior, response) < 0.2
 
 
+@pytest.mark.long
 def test_two_strays_side_by_side_may_be_modes_that_no_fit_resolves():
     data, _ = imperfect_plants.rig(5168, 100)  # five modes among six points
     tuned = hgp.tune(hgp.identify(data).plant, hgp.controllers.PI(), starts=4)
     assert tuned.feasible and imperfect_plants.rig_plant(5168).judge(tuned.controller) < 2
 
 
+@pytest.mark.long
 def test_the_first_gaps_of_an_even_sweep_cost_little_gain():
     posterior = hgp.identify(plants.sweep(plants.flexible(1), 1)).posterior
     whole, bulk = (

@@ -36,6 +36,7 @@ def wide():
     return hgp.GP(kernels.Cozine(0.5, 1.0, 0.01).filtered(mean), mean, 0, omega_ref=3e4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("samples", [0, 1, 7, 40])
 def test_a_pure_delay_survives_every_conversion(samples):
     delay = hgp.LTI([1], [1] + [0] * samples, DT)
@@ -122,6 +123,7 @@ def check_weight(weight, errors, omega, risk):
     assert risk / 3 < failed < risk + 3 * np.sqrt(risk / len(errors))
 
 
+@pytest.mark.long
 def test_the_weight_covers_a_delayed_error_and_follows_its_shape(resonant):
     gp = resonant * hgp.LTI([1], [1, 0, 0, 0], DT)
     weight = export.error_weight(gp, 0.05)

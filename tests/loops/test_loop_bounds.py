@@ -43,6 +43,7 @@ def test_reference_loops(row):
     assert rate - np.sqrt(rate / row["draws"]) <= bound <= 2 * rate
 
 
+@pytest.mark.long
 @TIME_BASES
 def test_nominal_stability_agrees_with_python_control(dt):
     rng, verdicts = np.random.default_rng(0), []
@@ -111,6 +112,7 @@ def test_ill_posed_loop_is_refused(dt):
     assert not hgp.instability_bound(case.plant, case.controller).ok
 
 
+@pytest.mark.long
 def test_batched_loops_fail_closed():
     case = simple_case([0, 1], [0.1], [1], [1])
 
@@ -150,6 +152,7 @@ def first_unstable_tail(case, sign):
     return stats.norm.sf(optimize.brentq(lambda x: excess(x)[0], *bracket))
 
 
+@pytest.mark.long
 def test_one_random_direction_gives_the_exact_probability():
     """The curve then crosses the axis at fixed frequencies, in spikes that are easy to miss."""
     rng, ratios = np.random.default_rng(1), []
@@ -252,6 +255,7 @@ def test_peak_at_a_risk_and_gradients():
     assert np.all(jax.grad(function)(jnp.array([-1.0, 1, 1])) == 0)
 
 
+@pytest.mark.long
 def test_bounds_and_gradients_export_for_cuda():
     plant = hgp.GP(kernels.Geometric(0.5, 0.1), LTI([0.5], [1, -0.5]))
 

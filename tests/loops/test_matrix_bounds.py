@@ -113,6 +113,7 @@ def test_a_resonance_between_any_grid_is_found():
     assert hgp.excursion_bound(hgp.GPMatrix(rows), 12.0).probability < 1e-9
 
 
+@pytest.mark.long
 def test_the_gain_of_errors_that_have_one_direction_is_bounded_far_into_the_tail():
     """It is one normal, so the truth is known."""
     from scipy.stats import norm
@@ -125,6 +126,7 @@ def test_the_gain_of_errors_that_have_one_direction_is_bounded_far_into_the_tail
         assert 1 < hgp.excursion_bound(matrix, gamma).probability / (2 * norm.sf(gamma)) < 3
 
 
+@pytest.mark.long
 def test_the_least_peak_has_the_risk_and_a_list_adds_its_risks():
     other = plant(1.02 * GAINS)
     peak = hgp.sensitivity_peak([plant(), other], pi(), 0.01)

@@ -29,6 +29,7 @@ def rotated(system, seed=0):
     return control.similarity_transform(system, turn)
 
 
+@pytest.mark.long
 def test_a_free_drive_has_the_certificate_of_its_fraction():
     lead = LeadLag(0.02, 0.05, 0.5, dt=0)
     plants = [

@@ -42,6 +42,7 @@ def regress_sweep(taps, omega, response, variance):
     return regress(taps, stacked(basis(np.exp(1j * omega))), stacked(response), noise)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("build", "taps"),
     [
@@ -141,6 +142,7 @@ def test_gradients_through_learned_noise_and_the_likelihood():
     np.testing.assert_allclose(jax.jacrev(outputs)(0.7), expected, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_large_data_agree_with_the_exact_posterior():
     rng = np.random.default_rng(1)
     omega = rng.uniform(0, np.pi, 2500)
@@ -157,6 +159,7 @@ def test_large_data_agree_with_the_exact_posterior():
     assert gp.log_marginal_likelihood(data) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("samples", [63, 64])
 def test_a_periodic_record_matches_regression_on_the_samples(samples):
     rng = np.random.default_rng(2)
@@ -171,6 +174,7 @@ def test_a_periodic_record_matches_regression_on_the_samples(samples):
     assert prior().log_marginal_likelihood(data) == pytest.approx(log_likelihood)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("known_part", [False, True])
 def test_records_with_unknown_state_are_calibrated_when_the_ringing_outlasts_them(known_part):
     rng = np.random.default_rng(3)
@@ -200,6 +204,7 @@ def delayed_taps(z, w):
     return (z * w.conj()) ** -10 / (1 - 0.8 / (z * w.conj()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("build", "num", "den", "step"),
     [

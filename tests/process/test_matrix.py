@@ -47,6 +47,7 @@ def test_a_joint_row_keeps_its_correlations_and_separate_gps_have_none():
         np.testing.assert_allclose(covariance(errors) / 40000, covariance(factor[0]), atol=0.3)
 
 
+@pytest.mark.long
 def test_a_record_of_two_inputs_keeps_its_tails_and_their_correlation(tmp_path):
     rng = np.random.default_rng(0)
     u = signal.lfilter([0.3], [1, -0.7], rng.normal(size=(300, 2)) @ [[1, 1], [0, 0.3]], axis=0)

@@ -107,6 +107,7 @@ def test_plant_that_the_structure_cannot_stabilise():
     json.dumps(result.summary(), allow_nan=False)
 
 
+@pytest.mark.long
 def test_bandwidth_of_a_general_controller(tuned):
     result = hgp.tune(resonant(), FixedOrder(1, integrator=True), starts=3)
     own, other = (
@@ -118,6 +119,7 @@ def test_bandwidth_of_a_general_controller(tuned):
     assert all(0.009 < x.probability <= 0.01 for x in result.certificates)
 
 
+@pytest.mark.long
 def test_disk_margin_of_an_unstable_plant():
     nominal = LTI([1], [1, -1, 0], 0)
     plant = hgp.UncertainPlant(nominal, multiplicative=resonant().centered())
@@ -153,6 +155,7 @@ def test_h2_cost_with_a_users_module_and_limit():
     assert result.value == pytest.approx(cost(float(result.controller.gain)), rel=2e-3)
 
 
+@pytest.mark.long
 def test_users_cost_with_a_sampled_pid_and_notch():
     mean = MEAN.sample(0.5)
     plant = hgp.GP(kernels.Cozine(0.6, 1.2, 0.02), mean, dt=0.5)
@@ -197,6 +200,7 @@ def measured(plant, omega, variance):
     return plant.condition(hgp.FrequencyData(omega, plant.response(omega), variance, dt=0))
 
 
+@pytest.mark.long
 def test_next_frequency_is_the_best_candidate():
     kernel = kernels.Cozine(0.9, 0.5, 0.02) + kernels.Cozine(0.9, 1.5, 0.01)
     plant = hgp.GP(kernel, LTI([1], DEN, 0), 0)
@@ -251,6 +255,7 @@ def test_unstable_plant_needs_a_least_gain():
     assert result.feasible and 0.98 * 1.761 < result.value < 1.762
 
 
+@pytest.mark.long
 def test_a_double_integrator_holds_for_every_reading_below_the_band():
     def stage(lowest):
         """`R (s + 1)^2 / (s^2 + δ lowest^2)`, where `R` is near `1 / ((s + 1)^2 (0.1 s + 1))`."""
@@ -289,6 +294,7 @@ def test_a_list_shares_one_risk_and_names_the_plant_that_binds(tuned):
     assert 0.9 * tuned.value < result.value < tuned.value
 
 
+@pytest.mark.long
 def test_a_lists_bandwidth_is_in_radians_per_second_for_each_plant():
     fast = resonant(speed=30.0, gain=2.0)
     results = [
