@@ -2,6 +2,7 @@
 
 import json
 
+import hard_plants
 import jax
 import numpy as np
 import pytest
@@ -62,6 +63,10 @@ def test_loops_and_tuning_refuse_until_the_doubt_is_overruled(doubted):
     assert "overruled" in trusted.warnings[0]
     with pytest.raises(ValueError, match="a doubt must be one of"):
         doubted.overrule("everything")
+
+
+def test_needles_that_imitate_an_unstable_pair_are_doubted():
+    assert "unstable" in hgp.identify(hard_plants.unstable(1013).data).doubts
 
 
 def test_a_gain_that_rises_at_the_top_is_bounded_in_the_band_alone():

@@ -14,6 +14,7 @@ Rivals = list[tuple[float, ModalGaussian]]
 _BEYOND_ERROR_BARS = 3.0  # standard deviations, past which a rival is a component of its own
 _MOST_COMPONENTS = 3
 _LEAST_CHANCE = 2e-4
+_MOST_FOR_RIVALS = 0.999  # rounding could leave the Gaussian no weight at all
 _ANOTHER_POLE = 0.3  # a separation
 _BROAD_POLE = 0.8  # the banks can imitate one that is nearer to 0
 _FREE = 1e3  # standard deviations: the prior that keeps a projection's weights finite
@@ -39,6 +40,8 @@ def with_rivals(
     """Those within its error bars only move and widen the Gaussian. The others stand beside it."""
     if not rivals:
         return ModalMixture([1.0], [gaussian])
+    total = sum(chance for chance, _ in rivals)
+    rivals = [(chance / max(total / _MOST_FOR_RIVALS, 1), rival) for chance, rival in rivals]
     frequency = _resolving_grid(gaussian, measured)
     features = gaussian.features(frequency)
     # Each is rewritten in the Gaussian's features, to a small part of the error bars.

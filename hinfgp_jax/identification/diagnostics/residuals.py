@@ -15,7 +15,7 @@ _DECISIVE = 8.0  # log odds
 _MATERIAL = 0.03  # of the response
 _EFFORT = 0.5
 _CLOSE_RECORD = 0.15
-_CONTORTED = 100.0
+_CONTORTED = 10.0
 _FEW_LINES = 10
 _NEIGHBOURS, _MOST_SURPRISE = 7, 30.0
 _OPEN = 0.005  # the chance of a hidden peak that is worth a warning
@@ -69,16 +69,20 @@ def _hertz(fit: Fit, frequency: float) -> str:
     return f"{frequency * fit.lines.axis.unit / (2 * np.pi):.4g} Hz"
 
 
+def _is_modest(fit: Fit) -> bool:
+    """Needles between the lines, far taller than the data, can imitate an unstable pole exactly."""
+    return bool(fit.model.mode_scales.max(initial=0) < _CONTORTED * fit.layout.levels.max())
+
+
 def _unstable_model_wins(fit: Fit) -> bool:
     """A stable fit of unstable data can be so far off that no single added pole mends it."""
     misfit = np.sum(fit.residuals.error**2, axis=1) / fit.lines.magnitude**2
-    modest = fit.model.mode_scales.max(initial=0) < _CONTORTED * fit.layout.levels.max()
     if fit.lines.simulation is not None:
         return False
     # Lines that a record does not excite are all misfit, so there the energy counts.
     energy = np.sum(fit.residuals.error**2) / np.sum(abs(fit.lines.y) ** 2)
     is_close = np.mean(np.minimum(misfit, 1)) < _MATERIAL**2
-    if modest and (is_close or (not fit.lines.is_sweep and energy < _CLOSE_RECORD**2)):
+    if _is_modest(fit) and (is_close or (not fit.lines.is_sweep and energy < _CLOSE_RECORD**2)):
         return False
     alternative = search_with_unstable_poles(fit.lines, fit.layout, fit.model.delays)
     if np.all(abs(alternative.model.poles) < 1) or alternative.score < fit.score + _DECISIVE:
@@ -115,7 +119,8 @@ def _instability(fit: Fit, suspect: bool) -> str | None:
     odds = found.log_odds[material].max(initial=-np.inf)
     if odds > 0:
         odds -= max(scan(fit).log_odds.max(), 0)
-    if odds < _DECISIVE and not ((suspect or odds > 0) and _unstable_model_wins(fit)):
+    suspect = suspect or odds > 0 or not _is_modest(fit)
+    if odds < _DECISIVE and not (suspect and _unstable_model_wins(fit)):
         return None
     cause = "its phase has the opposite sign (conjugate the response)"
     if not fit.lines.is_sweep:
