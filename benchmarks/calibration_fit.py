@@ -21,7 +21,7 @@ RISK = 0.01
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=3000)
     arguments = parser.parse_args()
     truth, rows = abs(signal.freqz(*demo.true_system(), 2**14)[1]).max(), []
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):

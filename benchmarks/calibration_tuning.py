@@ -47,7 +47,7 @@ def read(log):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--plants", type=int, default=300)
-    parser.add_argument("--first-seed", type=int, default=5000)
+    parser.add_argument("--first-seed", type=int, default=6000)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--log", type=Path, help="keeps each result, so that a run can resume")
     parser.add_argument("--beside", type=Path)

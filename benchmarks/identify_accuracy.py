@@ -19,7 +19,7 @@ import plants
 
 import hinfgp_jax as hgp
 
-FIRST_SEED = 1000  # the method was developed on lower seeds
+FIRST_SEED = 4000  # the method was developed on lower seeds
 GROUPS = {
     "damped-sweep": (plants.damped, plants.sweep),
     "flexible-sweep": (plants.flexible, plants.sweep),
