@@ -53,8 +53,7 @@ class Hyperparameters(eqx.Module):
     is_relative: bool = eqx.field(static=True, default=False)
 
     def start(self) -> Vector:
-        unknown = sum(data.variance is None for data in self.experiments)
-        noise = [_LOG_NOISE] * unknown + [start for start, _ in self._sweeps_noise()]
+        noise = [mean for mean, _ in self._noise_prior()]
         return jnp.append(ravel_pytree(partition(self.prior)[0])[0], jnp.array(noise, float))
 
     def open_sweeps(self) -> dict[int, int]:
@@ -64,6 +63,11 @@ class Hyperparameters(eqx.Module):
             for index, x in enumerate(self.experiments)
             if self.is_relative and isinstance(x, FrequencyData) and x.variance is None
         }
+
+    def _noise_prior(self) -> list[tuple[float, float]]:
+        """The mean and spread of each entry after the parameters."""
+        unknown = sum(data.variance is None for data in self.experiments)
+        return [(_LOG_NOISE, _NOISE_SPREAD)] * unknown + self._sweeps_noise()
 
     def _sweeps_noise(self) -> list[tuple[float, float]]:
         """The prior's mean and spread, for the vector's last entries."""
@@ -121,10 +125,7 @@ class Hyperparameters(eqx.Module):
                 entries.append((given + log_scale / 2, _LOG_SPREAD + abs(log_scale), True))
             else:
                 entries.append((given, _LOG_SPREAD * (1 + abs(given)), True))
-        unknown = sum(data.variance is None for data in self.experiments)
-        entries += [
-            (*x, True) for x in [(_LOG_NOISE, _NOISE_SPREAD)] * unknown + self._sweeps_noise()
-        ]
+        entries += [(*x, True) for x in self._noise_prior()]
         means, spreads, is_normal = (jnp.array([x[k] for x in entries], float) for k in range(3))
         return -jnp.sum(is_normal * ((vector - means) / spreads) ** 2) / 2, spreads
 

@@ -90,9 +90,11 @@ class Remembered(NamedTuple):
     @classmethod
     def of(cls, gp: AbstractProcess) -> "Remembered":
         gp = standard_form(gp)
-        if not on_host() or finite_rank(gp) is not None:
-            return cls(gp, moments_of(gp) if on_host() else None)
+        if not on_host():
+            return cls(gp, None)
         moments = moments_of(gp)
+        if finite_rank(gp) is not None:  # these are remembered already
+            return cls(gp, moments)
         return cls(gp, _remembering(lambda angles: _packed(*moments(angles))))
 
     @property

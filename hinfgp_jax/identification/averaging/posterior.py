@@ -123,10 +123,8 @@ def posteriors(
         room = min(size - len(bulk.poles), _MOST_PLACES)
         places = tails.tails(fit, channel, mixture.gaussians[0], Peaks.joined(possible), room)
         cores = [widening * spreads[k][own] for k in which]
-        apart, mixture = (
-            len(mixture.weights) - 1,
-            _with_tails(mixture, cores, scales, places).padded(size),
-        )
+        apart = len(mixture.weights) - 1
+        mixture = _with_tails(mixture, cores, scales, places).padded(size)
         order = np.argsort(-places.chances)
         frequencies = fit.lines.axis.to_s(places.poles[order]).imag
         result.append(Posterior(mixture, shared, apart, frequencies, places.chances[order]))
