@@ -17,7 +17,7 @@ from hinfgp_jax.certificates.regions.base import Scalar
 from hinfgp_jax.certificates.result import LOG_ZERO, Bound, Status
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import components_of
-from hinfgp_jax.process.mixture import stacked
+from hinfgp_jax.process.mixture import require_unedited, stacked
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -34,6 +34,7 @@ class Components(Generic[T]):
 
     @staticmethod
     def of(gp: GP) -> "Components[GP]":
+        require_unedited(gp)
         weights, gaussians = components_of(gp)
         batch = None if on_host() or len(gaussians) == 1 else stacked(gaussians)
         return Components(weights, list(gaussians) if batch is None else batch)

@@ -1,5 +1,6 @@
 """The command `hinfgp`. Nothing here imports JAX until the arguments have been accepted."""
 
+import gc
 import importlib
 import os
 import sys
@@ -38,6 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(f"hinfgp {args.command}: interrupted", file=sys.stderr)
         return _INTERRUPTED
+    finally:
+        if argv is None:
+            gc.freeze()  # or Python would search all of JAX for garbage as it exits
     if report.is_mistake:
         return _MISTAKE
     return _NOT_CERTIFIED if report.certified is False else 0

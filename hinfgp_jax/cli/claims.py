@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hinfgp_jax._core.threads import overlapped
 from hinfgp_jax.certificates.bounds import excursion_bound, gain_bound
 from hinfgp_jax.cli import report
 from hinfgp_jax.loops.models import Model
@@ -26,14 +27,17 @@ def verdict(claim: str, facts: Facts, model: Model, risk: float) -> str:
 
 def gain_facts(models: Sequence[Any], risk: float, band: Any = None) -> dict[str, Facts]:
     """The gains that all the systems, and all their errors, stay below except with `risk`."""
-    facts, measured = {}, _shared_band(models) if band is None else None
-    for name, each in zip(_SUBJECTS, (models, [x.centered() for x in models]), strict=True):
+    measured = _shared_band(models) if band is None else None
+
+    def facts_of(each: Sequence[Any]) -> Facts:
         process = each[0] if len(each) == 1 else list(each)
         found = _least_gain(process, each[0], risk, band)
         is_needed = measured is not None and (found["extrapolated"] or found["gain"] is None)
         in_band = sizes(gain_bound(process, risk, band=measured)) if is_needed else None
-        facts[name] = found | {"in_measured_band": in_band}
-    return facts
+        return found | {"in_measured_band": in_band}
+
+    subjects = models, [x.centered() for x in models]
+    return dict(zip(_SUBJECTS, overlapped(facts_of, subjects), strict=True))
 
 
 def are_bounded(gains: dict[str, Facts]) -> bool:

@@ -4,6 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hinfgp_jax.analysis.responses import shape_of
 from hinfgp_jax.cli import claims, files, sources
 from hinfgp_jax.cli.caveats import with_flags
@@ -52,7 +54,7 @@ def _gains(result: Identification, risk: float) -> tuple[dict[str, claims.Facts]
     if not set(gp.doubts) & {"low-edge", "high-edge"}:
         gains = claims.gain_facts([gp], risk)
         return gains, claims.gains_text(gains, gp, risk)
-    gains = claims.gain_facts([gp], risk, gp.band)
+    gains = claims.gain_facts([gp], risk, np.asarray(gp.band))
     return gains, claims.gains_text(gains, gp, risk, "within the measured band")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from hinfgp_jax._core.compiling import jit
@@ -409,12 +410,19 @@ def _sample(
 ) -> Complex[Array, "count *shape"]:
     weights, (first, *others) = components_of(gp)
     draws = _sample_gaussian(first, key, z, count)
-    if others:
-        picks = jax.random.choice(jax.random.fold_in(key, 1), len(weights), (count,), p=weights)
-        picks = picks.reshape((count,) + (1,) * z.ndim)
-        for index, other in enumerate(others, start=1):
-            draws = jnp.where(picks == index, _sample_gaussian(other, key, z, count), draws)
+    for index, other in enumerate(others, start=1):
+        draws = _where_picked(
+            key, weights, np.int64(index), _sample_gaussian(other, key, z, count), draws
+        )
     return draws
+
+
+@jit
+def _where_picked(
+    key: PRNGKeyArray, weights: Array, index: np.int64, own: Array, others: Array
+) -> Array:
+    picks = jax.random.choice(jax.random.fold_in(key, 1), len(weights), (len(own),), p=weights)
+    return jnp.where(picks.reshape((-1,) + (1,) * (own.ndim - 1)) == index, own, others)
 
 
 @jit

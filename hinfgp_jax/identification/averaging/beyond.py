@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from hinfgp_jax.identification.averaging.imperfections import is_stationary_record
 from hinfgp_jax.identification.model.background import tap_scales
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.model.gaussian import fitted_response
@@ -40,7 +41,7 @@ def factors(fit: Fit) -> Float[np.ndarray, "components unmeasured+2"]:
     mean, deviation = fitted_response(fit, 0, frequency)
     above, below = deviation[2:4] > _DECIDES * deviation[4:].max()
     usual = np.ones((len(_CALM), len(rates) + 2))
-    if not lines.is_sweep and lines.simulation is None:
+    if is_stationary_record(fit):
         usual[:, 1:-1][:, rates > high] = _UNREACHED[:, None]
     result = usual.copy()
     constant, modes, banks = result[:, 0], result[:, 1:-1], result[:, -1]
@@ -48,7 +49,7 @@ def factors(fit: Fit) -> Float[np.ndarray, "components unmeasured+2"]:
         constant[:], modes[:, rates > high] = _CALM, _CALM[:, None]
     if below and is_level_below(lines):
         modes[:, rates < low] = _CALM[:, None]
-    is_gap = (rates > low) & (rates < high) & (not lines.is_sweep and lines.simulation is None)
+    is_gap = (rates > low) & (rates < high) & is_stationary_record(fit)
     if is_gap.any():
         is_driven = _is_driven(fit, rates[is_gap])
         modes[:, is_gap] = np.where(is_driven, _LIKE_A_TRANSIENT[:, None], _WEAKLY_EXCITED[:, None])

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex, Float
 from scipy import special
 
 from hinfgp_jax._core.threads import stop_if_abandoned
+from hinfgp_jax.identification.averaging.imperfections import is_stationary_record
 from hinfgp_jax.identification.model import modes
 from hinfgp_jax.identification.model.fit import Fit
 from hinfgp_jax.identification.model.gaussian import column_factor, from_columns, own_columns
@@ -33,6 +34,9 @@ _MOST_STRAYS = 6
 _EVIDENT, _LEAST_SHARE = 5.0, 0.02  # a log Bayes factor, and what is left of the prior without one
 # That 2, 3 or more strays side by side are modes that the search missed, and how much taller.
 _RUN_CHANCES, _RUN_HEIGHTS = (0.004, 0.05, 0.3), np.array([1.0, 3.0, 9.0])
+_RECORD_STRAYS, _RECORD_STRAY_SHARE, _SHORT_RECORD = 2, 0.01, 2000  # most are interference; lines
+_TONE_DAMPING, _TONE_DENSITY = 2e-3, 0.2  # hum is steadier than this; per unit of the logarithm
+_FAINT_RINGING, _FEWEST_CYCLES = 10.0, 3  # nats of evidence; with fewer cycles it is drift
 _CROWDED_MODES = 2e-3  # the share of sweeps in which missed modes leave such a run
 
 
@@ -88,12 +92,18 @@ def unseen_modes(fit: Fit, found: Scan, channel: int) -> Peaks:
 
 
 def open_poles(fit: Fit) -> list[Peaks]:
-    """For each input, of the light modes whose place or width the data leave open."""
+    """For each input, of the light modes whose place or width the data leave open.
+
+    A short record may show a mode only by its ringing, which a tone can imitate.
+    """
     s, count = fit.lines.axis.to_s(fit.model.poles), len(fit.scales)
     spreads = np.sqrt(fit.joint.variance[count:-1].reshape(-1, 2))
     is_light = modes.damping_ratio(fit.lines.axis, fit.model.poles) < _LIGHT_DAMPING
     is_heard = fit.model.mode_scales[: len(fit.lines.u)] > 0
     is_open = spreads.max(axis=1, initial=0) > _RESOLVED
+    only_rings = _is_short_record(fit) & ~is_heard.any(axis=0) & (len(fit.lines.transients) == 1)
+    only_rings &= s.imag > _FEWEST_CYCLES * fit.lines.spacing(s.imag)
+    is_heard, is_open = is_heard | only_rings, is_open | only_rings
     parts: list[list[Peaks]] = [[] for _ in is_heard]
     for mode in np.flatnonzero(is_light & is_heard.any(axis=0) & is_open).tolist():
         stop_if_abandoned()
@@ -101,25 +111,43 @@ def open_poles(fit: Fit) -> list[Peaks]:
         close = width * spreads[mode, 0] * np.linspace(-4, 4, 17)
         wide = max(fit.lines.spacing(centre), width) * np.linspace(-1.5, 1.5, 25)
         found = _scan_around(fit, centre + np.append(close, wide), 4 * width, mode)
-        chances = special.softmax(found.log_odds + _log_kinship(fit, found.poles, mode))
+        log_odds = found.log_odds + _log_kinship(fit, found.poles, mode)
+        as_tone = _log_odds_as_tone(fit, found) if only_rings[mode] else -np.inf
+        chances = np.exp(log_odds - special.logsumexp(np.append(log_odds, as_tone)))
         for channel in np.flatnonzero(is_heard[:, mode]).tolist():
             by_size = chances * found.by_size[0][:, channel]
             parts[channel].append(_peaks(fit, fit, found, channel, by_size))
     return list(map(Peaks.joined, parts))
 
 
+def _is_short_record(fit: Fit) -> bool:
+    return is_stationary_record(fit) and len(fit.lines) < _SHORT_RECORD
+
+
+def _log_odds_as_tone(fit: Fit, found: Scan) -> Float[np.ndarray, " steady"]:
+    """The louder it is, the less likely that the input which set a mode ringing leaves no trace."""
+    damping = modes.damping_ratio(fit.lines.axis, found.poles)
+    loudness = max(np.max(found.log_odds - found.log_prior) / _FAINT_RINGING, 1)
+    log_odds = found.log_odds - modes.log_damping_density(damping)
+    log_odds += np.log(_TONE_DENSITY * loudness)
+    return log_odds[damping < _TONE_DAMPING]
+
+
 def stray_resonances(fit: Fit, channel: int) -> Peaks:
-    """Each point of a sweep that was set aside, taken at its word."""
+    """Each line that was set aside, taken at its word."""
     lines, noise, parts = fit.lines, fit.model.noise, []
     sizes = noise.excess / lines.magnitude**2
-    for line in np.argsort(-sizes)[: min(noise.outliers.sum(), _MOST_STRAYS) * lines.is_sweep]:
+    most, share = _MOST_STRAYS, 1.0
+    if not lines.is_sweep:
+        most, share = _RECORD_STRAYS * _is_short_record(fit), _RECORD_STRAY_SHARE
+    for line in np.argsort(-sizes)[: min(noise.outliers.sum(), most)]:
         centre, spacing = lines.frequency[line], lines.spacing(lines.frequency[line])
         trusting = fit.changed(noise=noise.trusting(abs(lines.frequency - centre) < 1.5 * spacing))
         offsets = spacing * np.outer([-1, 1], np.geomspace(2e-3, 1, 24)).ravel()
         found = _scan_around(trusting, centre + offsets, float(spacing))
         log_odds = found.log_odds + _log_kinship(fit, found.poles)
         log_odds += _joint_score(trusting) - _joint_score(fit)
-        chances = np.exp(log_odds - np.logaddexp(0, special.logsumexp(log_odds)))
+        chances = share * np.exp(log_odds - np.logaddexp(0, special.logsumexp(log_odds)))
         parts.append(_peaks(fit, trusting, found, channel, chances * found.by_size[0][:, channel]))
     for run in (x for x in noise.runs() if len(x) > 1 and lines.is_sweep):
         frequency, heights = lines.frequency[run, None], np.sqrt(noise.excess[run, None])

@@ -6,6 +6,7 @@ Beside it stand the structures beyond those, and tails for what is rare but larg
 """
 
 from dataclasses import replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,6 @@ _MOST_RIVALS, _MOST_RIVALS_IF_LARGE = 6, 2
 _MOST_PLACES = 12
 _LIKELY = 0.01  # the least chance of a mode that the bulk allows for
 _STUDENT_TAIL = 1e-3  # where Student's law is matched by a normal one
-# Factors on the error, for the bulk and each tail, if the noise is not what the likelihood assumes.
-_MISSPECIFIED = np.array([1, 1.6, 1.6, 3, 6])
-_TAIL_WIDENING = (1, 1.2, 1.3, 1.6, 2)  # for what linearising and an estimated noise leave out
 _GAIN_SAFETY = 3.0  # a sandwich estimate is smallest in the very records that err most
 _TONE_IS_MODE, _DRIFT_IS_MODE = 1e-3, 0.02
 _CLIPPING_SAFETY = 1.5  # lightly clipped samples go unnoticed
@@ -54,6 +52,23 @@ class Posterior(NamedTuple):
     open_frequencies: Float[np.ndarray, " places"]
     """Where a peak as large as the response may hide, the likeliest first."""
     open_chances: Float[np.ndarray, " places"]
+
+
+class _Widening(NamedTuple):
+    """Of one part's error."""
+
+    core: float
+    """A factor, for what linearising and an estimated noise leave out."""
+    whole: float
+    """A factor, if the noise is not what the likelihood assumes."""
+    gain: float
+    """A relative error, for the distortion that a record does not show."""
+
+
+# For the bulk, and then for each tail.
+_USUAL_CORE = (1, 1.25, 1.5, 2.2, 3.5)
+_SUSPECT_CORE, _SUSPECT_WHOLE = (1, 1.2, 1.3, 1.6, 2), (1, 1.6, 1.6, 3, 6)
+_UNSEEN_DISTORTION = np.array([0, 0, 0.005, 0.03, 0.1])
 
 
 def priors(fit: Fit) -> list[ModalGaussian]:
@@ -81,12 +96,11 @@ def posteriors(
     full, sparing = _cautious(fit, inflation), fit.rescaled(tap_scales=None)
     fit, cautious = (beyond.scaled(x, outside[0]) for x in (fit, full))
     others = [(chance, _as_final(rival, fit)) for chance, rival in rivals]
-    # A narrow mode can hide between a sweep's lines. In a record it would leak into them.
-    found = scan_poles(cautious, *candidates(cautious, finer=2 * fit.lines.is_sweep), peaks.SIZES)
+    # A narrow mode can hide between a sweep's lines. In a record it leaks into them, faintly.
+    finer = 2 if fit.lines.is_sweep else int(fit.lines.simulation is None)
+    found = scan_poles(cautious, *candidates(cautious, finer=finer), peaks.SIZES)
     widening = _student_factor(fit) * dependence**0.25
-    clipping = _CLIPPING_SAFETY * clipped_share
-    is_suspect = dependence > 1 or inflation.max() > 1
-    scales = _MISSPECIFIED if is_suspect else np.ones(len(outside))
+    widenings = _widenings(fit, is_suspect=dependence > 1 or inflation.max() > 1)
     distinct, which = np.unique(outside, axis=0, return_inverse=True)
     spreads = [
         column_factor(x, x.joint.factor)
@@ -105,11 +119,8 @@ def posteriors(
             from_columns(fit, channel, sparing.weights, np.zeros((0, 0))).mean - bulk.mean
         )
         bulk = replace(bulk, mean=bulk.mean + shift).widened(shift[:, None] / 2)
-        if imperfections.is_stationary_record(fit):
-            error = np.hypot(_gain_error(fit, channel, dependence), clipping)
+        if error := _gain_error(fit, channel, dependence, clipped_share):
             bulk = bulk.widened(bulk.mean[:, None] * error)
-        elif clipping:
-            bulk = bulk.widened(bulk.mean[:, None] * clipping)
         bulk = _with_likely_modes(bulk, cautious, found, channel, spare // 4)
         alternatives = [(chance, fitted_gaussian(x, channel)) for chance, x in others]
         bulk = with_their_poles(bulk, alternatives, spare // 3)
@@ -124,7 +135,7 @@ def posteriors(
         places = tails.tails(fit, channel, mixture.gaussians[0], Peaks.joined(possible), room)
         cores = [widening * spreads[k][own] for k in which]
         apart = len(mixture.weights) - 1
-        mixture = _with_tails(mixture, cores, scales, places).padded(size)
+        mixture = _with_tails(mixture, cores, widenings, places).padded(size)
         order = np.argsort(-places.chances)
         frequencies = fit.lines.axis.to_s(places.poles[order]).imag
         result.append(Posterior(mixture, shared, apart, frequencies, places.chances[order]))
@@ -164,15 +175,24 @@ def _without_tones(fit: Fit) -> tuple[Fit, Peaks]:
     return fit.rescaled(mode_scales=scales), peaks
 
 
-def _gain_error(fit: Fit, channel: int, dependence: float) -> float:
-    excess = _GAIN_SAFETY * (dependence - 1) * imperfections.gain_deviation(fit, channel) ** 2
-    return float(np.sqrt(excess + imperfections.input_noise_bias(fit, channel) ** 2 / 2))
+def _widenings(fit: Fit, is_suspect: bool) -> list[_Widening]:
+    cores, wholes = (_SUSPECT_CORE, _SUSPECT_WHOLE) if is_suspect else (_USUAL_CORE, repeat(1))
+    gains = _UNSEEN_DISTORTION * imperfections.is_stationary_record(fit)
+    return list(map(_Widening, cores, wholes, gains))
+
+
+def _gain_error(fit: Fit, channel: int, dependence: float, clipped_share: float) -> float:
+    variance = (_CLIPPING_SAFETY * clipped_share) ** 2
+    if imperfections.is_stationary_record(fit):
+        sandwich = (dependence - 1) * imperfections.gain_deviation(fit, channel) ** 2
+        variance += _GAIN_SAFETY * sandwich + imperfections.input_noise_bias(fit, channel) ** 2 / 2
+    return float(np.sqrt(variance))
 
 
 def _with_tails(
     mixture: ModalMixture,
     cores: list[Float[np.ndarray, "own joint"]],
-    scales: Float[np.ndarray, " parts"],
+    widenings: list[_Widening],
     places: tails.Tails,
 ) -> ModalMixture:
     """Splits the first Gaussian. Each part has its own core in place of the leading columns."""
@@ -184,18 +204,19 @@ def _with_tails(
         return gaussian.widened(rows * np.repeat(deviations, 2))
 
     parts = ModalMixture([], [])
-    for index, (weight, core, own) in enumerate(
-        zip(tails.WEIGHTS, cores, places.deviations, strict=True)
+    for index, (weight, core, widening, own) in enumerate(
+        zip(tails.WEIGHTS, cores, widenings, places.deviations, strict=True)
     ):
         before = places.deviations[index - 1]
         is_same = np.array_equal(own, before) and np.array_equal(core, cores[index - 1])
-        if index and is_same and scales[index] == scales[index - 1]:
+        if index and is_same and widening.whole == widenings[index - 1].whole:
             parts.weights[-1] += mixture.weights[0] * weight
             continue
         factor = bulk.factor.copy()
-        factor[: len(core), : core.shape[1]] = _TAIL_WIDENING[index] * core
+        factor[: len(core), : core.shape[1]] = widening.core * core
+        factor = np.column_stack([widening.whole * factor, widening.gain * bulk.mean])
         parts.weights.append(mixture.weights[0] * weight)
-        parts.gaussians.append(with_places(replace(bulk, factor=scales[index] * factor), own))
+        parts.gaussians.append(with_places(replace(bulk, factor=factor), own))
     rivals = [with_places(rival, places.deviations[0]) for rival in rivals]
     return ModalMixture(parts.weights + mixture.weights[1:], parts.gaussians + rivals)
 

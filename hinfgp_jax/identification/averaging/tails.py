@@ -25,6 +25,8 @@ _WORTH_A_MIXTURE, _LARGE = 5e-4, 0.3
 # A peak matters if it exceeds both this many standard deviations and this share of the response.
 _NOTABLE, _MATERIAL = 2.0, 0.03
 _NOTICED, _WORTH_A_COMPONENT = 2.0, 4.0  # ratios of variances: to the bulk's, and to a tail's
+# The rarer a peak is said to be, the more that rests on the prior. Below 1% it is tempered.
+_TRUSTED_CHANCE, _TEMPERING = 0.01, 0.7
 _NARROWEST = 0.1  # of the spacing between lines
 _MOST_NARROWING = 100.0  # a sharper pole would only slow the certificates
 
@@ -104,6 +106,7 @@ def _variances(
     """A complex normal exceeds `h` with the probability `exp(-h**2 / variance)`."""
     order = np.argsort(-heights)
     power, uncovered = heights[order] ** 2, np.cumsum(chances[order])
+    uncovered = np.maximum(uncovered, _TRUSTED_CHANCE * (uncovered / _TRUSTED_CHANCE) ** _TEMPERING)
     variances, variance = [], known
     for weight, least in zip(WEIGHTS, [*(WEIGHTS[1:] / _ROOM), _LEAST_CHANCE], strict=True):
         own = uncovered > least

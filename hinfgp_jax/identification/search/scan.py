@@ -13,6 +13,7 @@ from hinfgp_jax.kernels.sections import pole_pairs
 
 _WIDTH_RATIO = 2.5
 _NARROWEST = 0.2  # of the spacing between lines
+_OUTLASTING = 0.25  # few would choose a record so much shorter than a mode's ringing
 _SIZES = 10.0 ** np.linspace(-4, 1, 11)  # a mode's peak over the response around it, equally likely
 _WORK = 4e5  # candidates times lines times channels
 _SIMULATED_WORK = 3  # what a sample of a step test costs, in lines
@@ -217,7 +218,8 @@ def candidates(
             keep = keep[np.argsort(-_local_misfit(fit, frequency[keep], widths[keep]))[:share]]
         remaining -= len(keep)
         poles.append(axis.to_z(-widths[keep] + 1j * frequency[keep]))
-        cells.append(np.full(len(keep), log_ratio * stride / width))
+        share_of_prior = _OUTLASTING if layer < 0 and not lines.is_sweep else 1
+        cells.append(np.full(len(keep), share_of_prior * log_ratio * stride / width))
     return np.concatenate(poles), np.concatenate(cells)
 
 

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hinfgp_jax._core.validation import checked_positive
@@ -16,7 +15,15 @@ from hinfgp_jax.loops.plant import Plant, UncertainPlant
 from hinfgp_jax.loops.plant_matrix import PlantMatrix, stable_part
 from hinfgp_jax.process.caveats import Caveats
 from hinfgp_jax.process.gp import GP
-from hinfgp_jax.process.interface import Mixture, components_of, mean_at, poles_of, variance_at
+from hinfgp_jax.process.interface import (
+    Mixture,
+    components_of,
+    matching_gaussian,
+    mean_at,
+    poles_of,
+    replaced,
+    variance_at,
+)
 from hinfgp_jax.process.matrix import GPMatrix
 from hinfgp_jax.process.matrix_base import are_rows_joint, filters_of, source_shape, sources_of
 from hinfgp_jax.process.matrix_filters import SharedSum
@@ -71,7 +78,7 @@ def build(value: Any, kind: Any = Model, where: str = "model") -> Any:
         found = (value.dtype.str, value.ndim) if isinstance(value, np.ndarray) else None
         _require(found == kind, where, f"an array of {np.dtype(kind.dtype)} with {kind.ndim} axes")
         _require(np.isfinite(value).all(), where, "finite")
-        return jnp.asarray(value)
+        return jax.device_put(value)
     if kind is bool:
         _require(isinstance(value, bool), where, "true or false")
         return value
@@ -209,9 +216,14 @@ def _check_gp(gp: GP, where: str) -> None:
             require_same_dt(**{where: gp.dt, "a system in it": system.lti.dt})
             _require(gp.dt or float(system.omega_ref) == omega_ref, where, "of one omega_ref")
     try:
-        jax.eval_shape(lambda gp, z: (mean_at(gp, z), variance_at(gp, z), poles_of(gp)), gp, 1j)
+        jax.eval_shape(_evaluated, replaced(matching_gaussian(gp), band=None, caveats=None), 1j)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(f"the arrays of {where} do not fit together ({error})") from error
+
+
+def _evaluated(gp: GP, z: Any) -> tuple[Any, ...]:
+    """One function for all, so that JAX traces a mixture's components only once."""
+    return mean_at(gp, z), variance_at(gp, z), poles_of(gp)
 
 
 def _check_mixture(gp: GP, mixture: Mixture, where: str) -> None:
@@ -219,7 +231,8 @@ def _check_mixture(gp: GP, mixture: Mixture, where: str) -> None:
     fits = len(weights) == len(components) and weights.min() > 0 and np.isclose(weights.sum(), 1)
     _require(fits, f"{where}.weights", "one for each component, positive, and 1 in all")
     alike = all(
-        x.mixture is None and (x.dt, x.omega_ref) == (gp.dt, gp.omega_ref) for x in components
+        x.mixture is None and (x.dt, float(x.omega_ref)) == (gp.dt, float(gp.omega_ref))
+        for x in components
     )
     _require(alike, f"{where}.components", "Gaussian, and on the GP's time base")
 
