@@ -13,6 +13,7 @@ from hinfgp_jax.tuning.matrix_grid import response_on_host
 from hinfgp_jax.tuning.requirements import Requirement
 
 _BINDING = 0.3  # of a risk; a limit that uses less does not hold the design back
+_FAR = 2.0  # times an edge of the band
 _AT_ITS_LIMIT = 0.9  # of a peak; if the mean loop is that near, more data would buy little
 
 
@@ -21,19 +22,33 @@ def ambiguity_warning(
 ) -> tuple[str, ...]:
     """Each limit comes with the plant that binds it."""
     frequencies = [
-        omega
+        (omega, plant.band)
         for certificate, requirement, plant in limits
         if certificate.ambiguous
         and certificate.probability > _BINDING * requirement.risk
         and 0 < (omega := float(certificate.critical_frequency)) < math.inf
         and not _is_at_its_limit(requirement, plant, controller, omega)
     ]
-    places = dict.fromkeys(f"{wording.number(x / math.tau)} Hz" for x in sorted(frequencies))
+    frequencies.sort(key=lambda x: x[0])
+    places = dict.fromkeys(_place(*x) for x in frequencies)
     sentence = (
-        "What the data leave open limits this design, at a cost in gain. Measure more near "
+        "What the data leave open limits this design, at a cost in gain. Measure more "
         f"{wording.listed(list(places))}."
     )
     return (sentence,) * bool(places)
+
+
+def _place(omega: float, band: Any) -> str:
+    """Far beyond the band, the critical frequency only reflects the prior."""
+    low, high = (0, math.inf) if band is None else np.asarray(band)
+    side, omega = (
+        ("above", high)
+        if omega > _FAR * high
+        else ("below", low)
+        if omega < low / _FAR
+        else ("near", omega)
+    )
+    return f"{side} {wording.number(omega / math.tau)} Hz"
 
 
 def _is_at_its_limit(requirement: Requirement, plant: Any, controller: Any, omega: float) -> bool:

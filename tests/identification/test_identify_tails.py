@@ -1,5 +1,6 @@
 """Coarse sweeps and imperfect records, judged on the true plant."""
 
+import equinox as eqx
 import imperfect_plants
 import numpy as np
 import plants
@@ -8,6 +9,7 @@ from scipy import signal
 
 import hinfgp_jax as hgp
 from hinfgp_jax.process.interface import components_of
+from hinfgp_jax.tuning import ambiguity
 
 OMEGA = np.geomspace(0.01, 100, 100)
 
@@ -61,6 +63,30 @@ def test_the_tuner_gives_up_gain_at_an_open_peak_and_says_so(needle):
     assert OMEGA[60] < chosen[0] < OMEGA[61]
 
 
+def test_a_mixture_whose_kernel_or_mean_was_replaced_is_refused(needle):
+    posterior = needle[0].posterior
+    for part in (lambda x: x.kernel, lambda x: x.kernel.factor, lambda x: x.mean.weights):
+        with pytest.raises(ValueError, match="without its components"):
+            hgp.excursion_bound(eqx.tree_at(part, posterior, replace_fn=lambda x: 4 * x), 3.0)
+
+
+@pytest.mark.parametrize(
+    "omega, place", [(1e17, "above 15.9"), (1e-5, "below 0.00159"), (6.283, "near 1")]
+)
+def test_advice_names_a_frequency_that_can_be_measured(needle, omega, place):
+    assert ambiguity._place(omega, needle[0].posterior.band).startswith(place)
+
+
+def test_a_stray_point_that_its_repeat_contradicts_is_no_resonance():
+    data, response = sweep([(5.0, 0.05, 0.02)], omega=np.repeat(OMEGA, 2))
+    values = np.array(data.response)
+    values[[80, 82]] *= [8, -6]
+    result = hgp.identify(hgp.FrequencyData(data.omega, values, dt=0))
+    assert {80, 82} <= set(result.outliers)
+    level = hgp.gain_bound(result.posterior.centered(), 0.01, band=OMEGA[[38, 43]], rtol=1e-2)
+    assert level < 0.1 * abs(response(OMEGA[40]))
+
+
 def test_neighbouring_resonances_are_not_set_aside_as_stray_points():
     data, response = imperfect_plants.rig(105)
     result = hgp.identify(data)
@@ -98,6 +124,17 @@ def test_hum_is_named_and_stays_out_of_the_response():
     result = hgp.identify(data)
     assert any("hum" in x for x in result.warnings)
     assert largest_error(result.posterior, response) < 0.4
+
+
+@pytest.mark.parametrize("seed", [4035, 4018], ids=["only rings", "set aside"])
+def test_a_mode_that_outlasts_a_short_record_is_allowed_for(seed):
+    plant = plants.mixed(seed)
+    posterior = hgp.identify(plants.varied_record(plant, seed)).posterior
+    assert chance_of_the_true_error(posterior, plant.response) > 2e-3
+
+
+def test_a_distorted_swept_sine_is_not_taken_for_feedback():
+    assert not hgp.identify(imperfect_plants.swept_sine(3013)[0]).doubts
 
 
 def test_what_a_swept_sine_does_not_reach_is_in_the_variance():

@@ -134,13 +134,14 @@ def _log_odds_as_tone(fit: Fit, found: Scan) -> Float[np.ndarray, " steady"]:
 
 
 def stray_resonances(fit: Fit, channel: int) -> Peaks:
-    """Each line that was set aside, taken at its word."""
+    """Each line that was set aside, taken at its word, unless a repeat of it contradicts it."""
     lines, noise, parts = fit.lines, fit.model.noise, []
-    sizes = noise.excess / lines.magnitude**2
+    unrefuted = noise.trusting(np.isin(lines.frequency, lines.frequency[~noise.outliers]))
+    sizes = unrefuted.excess / lines.magnitude**2
     most, share = _MOST_STRAYS, 1.0
     if not lines.is_sweep:
         most, share = _RECORD_STRAYS * _is_short_record(fit), _RECORD_STRAY_SHARE
-    for line in np.argsort(-sizes)[: min(noise.outliers.sum(), most)]:
+    for line in np.argsort(-sizes)[: min(unrefuted.outliers.sum(), most)]:
         centre, spacing = lines.frequency[line], lines.spacing(lines.frequency[line])
         trusting = fit.changed(noise=noise.trusting(abs(lines.frequency - centre) < 1.5 * spacing))
         offsets = spacing * np.outer([-1, 1], np.geomspace(2e-3, 1, 24)).ravel()
@@ -149,7 +150,7 @@ def stray_resonances(fit: Fit, channel: int) -> Peaks:
         log_odds += _joint_score(trusting) - _joint_score(fit)
         chances = share * np.exp(log_odds - np.logaddexp(0, special.logsumexp(log_odds)))
         parts.append(_peaks(fit, trusting, found, channel, chances * found.by_size[0][:, channel]))
-    for run in (x for x in noise.runs() if len(x) > 1 and lines.is_sweep):
+    for run in (x for x in unrefuted.runs() if len(x) > 1 and lines.is_sweep):
         frequency, heights = lines.frequency[run, None], np.sqrt(noise.excess[run, None])
         chances = _chance_of_run(noise.outliers, len(run)) / _RUN_HEIGHTS**2 / len(run)
         widths = lines.spacing(frequency) / 3
@@ -220,6 +221,7 @@ def _peaks(
     power = abs(rest[:, 0] + np.sum(gains * means, -1)) ** 2 + np.sum(
         abs(gains) ** 2 * variances, -1
     )
-    columns = np.broadcast_arrays(chances[:, kept], s.imag, -s.real, np.sqrt(power))
+    # A candidate just past the Nyquist frequency has wrapped round to a negative one.
+    columns = np.broadcast_arrays(chances[:, kept], abs(s.imag), -s.real, np.sqrt(power))
     peaks = Peaks(*map(np.ravel, columns))
     return peaks.take(peaks.chance > _NEGLIGIBLE)

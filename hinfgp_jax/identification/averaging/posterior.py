@@ -171,7 +171,7 @@ def _without_tones(fit: Fit) -> tuple[Fit, Peaks]:
     s, scales = fit.lines.axis.to_s(fit.model.poles[is_tone]), fit.model.mode_scales.copy()
     heights = np.sqrt(2) * scales[:inputs, is_tone].max(axis=0)
     scales[:inputs, is_tone] = 0
-    peaks = Peaks(np.where(s.imag, _TONE_IS_MODE, _DRIFT_IS_MODE), s.imag, -s.real, heights)
+    peaks = Peaks(np.where(s.imag, _TONE_IS_MODE, _DRIFT_IS_MODE), abs(s.imag), -s.real, heights)
     return fit.rescaled(mode_scales=scales), peaks
 
 
