@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from hinfgp_jax._core import program_cache
+from hinfgp_jax._core.threads import stop_if_abandoned
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -79,6 +80,7 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T)
     if not on_host():
         return jax.lax.while_loop(unfinished, step, state)
     while unfinished(state):
+        stop_if_abandoned()
         state = step(state)
     return state
 

@@ -17,10 +17,15 @@ from hinfgp_jax.certificates.regions.base import Scalar
 from hinfgp_jax.certificates.result import LOG_ZERO, Bound, Status
 from hinfgp_jax.process.gp import GP
 from hinfgp_jax.process.interface import components_of
-from hinfgp_jax.process.mixture import require_unedited, stacked
+from hinfgp_jax.process.mixture import MixtureKernel, stacked
+from hinfgp_jax.process.moments import NODES_PER_STEP, moments_of
+from hinfgp_jax.process.standard import standard_form
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+# Standard deviations. A sampled plant's moments match its components' only roughly.
+_WIDER, _SHIFTED = 1.5, 1.0
 
 
 class Components(Generic[T]):
@@ -75,6 +80,30 @@ class Components(Generic[T]):
             carry, result = step(carry, weight, item)
             results.append(result)
         return results
+
+
+def require_unedited(gp: GP) -> None:
+    """Bounds follow the components, and would ignore a new `kernel` or `mean` of the whole."""
+    if gp.mixture is None or not on_host():
+        return
+    if any(map(_is_derived, jax.tree.leaves(gp.kernel, is_leaf=_is_derived))):
+        return
+    (weights, components), angles = components_of(gp), np.geomspace(1e-3, 3, NODES_PER_STEP)
+    each = [moments_of(standard_form(x))(angles) for x in (gp, *components)]
+    means = np.array([x.mean[:, 0] for x in each])
+    variances = np.array([x.covariance[:, 0, 0] + x.covariance[:, 1, 1] for x in each])
+    mean = np.asarray(weights) @ means[1:]
+    deviation = np.sqrt(np.asarray(weights) @ (variances[1:] + abs(means[1:] - mean) ** 2))
+    is_wider = np.sqrt(variances[0]) > _WIDER * deviation
+    if np.mean(is_wider | (abs(means[0] - mean) > _SHIFTED * deviation)) > 0.5:
+        raise ValueError(
+            "this posterior is a mixture, and its kernel or mean was replaced without its "
+            "components. Scale or shift it with * and +, as in 2 * gp.centered() + nominal"
+        )
+
+
+def _is_derived(node: Any) -> bool:
+    return isinstance(node, MixtureKernel)
 
 
 def _as_batch(bounds: Sequence[Bound] | Bound) -> Bound:

@@ -15,7 +15,7 @@ _MEMORIES = (8.0, 32.0, 128.0, 512.0)  # in samples, of running means that reach
 _CHANCE = 1e-7  # of an alarm on a record taken in open loop
 _LEAST_GAIN = 0.01  # real signals are never quite linear, and long records show it
 _TRIMMINGS, _LARGE = 3, 6.0  # times the median surprise
-_STRETCH = 64  # samples
+_STRETCH = 32  # samples
 _MOST_SAMPLES = 200_000
 _NOISELESS = 1e-4  # of the output
 _SMALL, _RESONANT = 0.2, 0.3
@@ -67,7 +67,7 @@ def _predicts(
         freedom, left, 1 - _CHANCE
     ) * freedom * with_noise:
         return False
-    if _is_synthesised(u):
+    if _is_pure_sweep(u):
         return False
     # A controller reacts alike throughout. A swept sine and its distortion do not.
     early = np.arange(len(target)) < len(target) / 2
@@ -78,13 +78,14 @@ def _predicts(
     return True
 
 
-def _is_synthesised(u: Float[np.ndarray, " samples"]) -> bool:
-    """A swept sine is not predictable as a whole, but in each short stretch it is, exactly."""
-    rows = np.lib.stride_tricks.sliding_window_view(u[-_MOST_SAMPLES:], _LAGS + 1)
+def _is_pure_sweep(u: Float[np.ndarray, " samples"]) -> bool:
+    """Whether it is one sine of changing frequency, with no room for a controller's reaction."""
+    rows = np.lib.stride_tricks.sliding_window_view(u[-_MOST_SAMPLES:], 3)
     errors = []
     for stretch in np.array_split(rows, max(len(rows) // _STRETCH, 1)):
-        design = np.column_stack([np.ones(len(stretch)), stretch[:, :-1]])
-        errors.append(_errors(design, stretch[:, -1], np.arange(len(stretch))))
+        trends = np.vander(np.linspace(-1, 1, len(stretch)), 3)
+        design = np.hstack([trends, trends * stretch[:, :1], trends * stretch[:, 1:2]])
+        errors.append(_errors(design, stretch[:, 2], np.arange(len(stretch))))
     return bool(np.mean(np.concatenate(errors) ** 2) <= _NOISELESS**2 * np.mean(np.diff(u) ** 2))
 
 

@@ -21,13 +21,12 @@ from hinfgp_jax.process.interface import (
     replaced,
 )
 from hinfgp_jax.process.posterior import PosteriorMean
-from hinfgp_jax.process.standard import FiniteRank, are_equal, finite_rank
+from hinfgp_jax.process.standard import are_equal, finite_rank
 from hinfgp_jax.systems.base import AbstractSystem, Gain, Parallel, Point, Poles, Series
 
 T = TypeVar("T")
 
 _LEAST_WEIGHT = 1e-300
-_EDITED = 1e-8  # a relative change that is more than rounding
 
 
 def mixed(log_weights: Float[Array, " components"], components: Sequence[Process]) -> Process:
@@ -55,37 +54,6 @@ def centered(gp: Process) -> Process:
         return replaced(error, mixture=gp.mixture)
     components = tuple(replaced(x, mean=_offset(x, gp)) for x in gp.mixture.components)
     return replaced(error, mixture=Mixture(gp.mixture.weights, components))
-
-
-def require_unedited(gp: Process) -> None:
-    """Bounds follow the components, and would ignore a new `kernel` or `mean` of the whole."""
-    if gp.mixture is None or _is_derived(gp):
-        return
-    weights, parts = gp.mixture.weights, [finite_rank(x) for x in gp.mixture.components]
-    if any(x is None for x in parts):
-        return
-    if (whole := finite_rank(gp)) is not None:
-        means, variances = np.array([_of_weights(x) for x in parts if x]).swapaxes(0, 1)
-        mean = np.asarray(weights) @ means
-        variance = np.asarray(weights) @ (variances + (means - mean) ** 2)
-        own_mean, own_variance = _of_weights(whole)
-        size = np.sqrt(variance) + abs(mean)
-        gap = abs(own_mean - mean) + abs(np.sqrt(own_variance) - np.sqrt(variance))
-        if not np.linalg.norm(gap) > _EDITED * np.linalg.norm(size):
-            return
-    raise ValueError(
-        "this posterior is a mixture, and its kernel or mean was replaced without its components. "
-        "Scale or shift it with * and +, as in 2 * gp.centered() + nominal"
-    )
-
-
-def _is_derived(gp: Process) -> bool:
-    return isinstance(gp.kernel, MixtureKernel) and isinstance(gp.mean, MixtureMean | None)
-
-
-def _of_weights(model: FiniteRank) -> tuple[np.ndarray, np.ndarray]:
-    """Their means and variances."""
-    return np.asarray(model.weights), np.sum(np.asarray(model.factor) ** 2, axis=1)
 
 
 def stacked(trees: Sequence[T]) -> T | None:

@@ -1,5 +1,6 @@
 """Sampled plants, against SciPy's exact sampling of true systems and against sums of aliases."""
 
+import imperfect_plants
 import known_plants
 import numpy as np
 import pytest
@@ -244,6 +245,13 @@ def test_each_component_and_each_entry_is_sampled():
         alone = columns(hgp.discretize(part, 0.1))
         np.testing.assert_allclose(columns(component), alone, rtol=1e-7)
         np.testing.assert_allclose(columns(entry), alone, rtol=1e-7)
+
+
+def test_an_identified_mixture_is_certified_once_sampled():
+    posterior = hgp.identify(imperfect_plants.rig(0)[0]).posterior
+    sampled = hgp.discretize(posterior, 0.05)
+    assert sampled.mixture is not None
+    assert hgp.instability_bound(sampled, hgp.controllers.PI(0.0, 0.01)).ok
 
 
 def test_poles_below_the_band_keep_their_leeway():

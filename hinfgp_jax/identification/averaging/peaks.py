@@ -30,7 +30,7 @@ _KINSHIP, _UNRELATED_SHARE = 0.8, 0.1
 _BELOW_FIRST_MODE = 0.9  # in the logarithm, how far below those seen a further mode tends to lie
 _NEAR_THE_BAND = 2.5  # times its top; further up, the unmeasured modes speak for the prior
 _WIDTH_RATIO, _WIDTHS = 1.6, 14
-_MOST_STRAYS = 6
+_MOST_STRAYS, _REFUTING = 6, 4.0  # the second in standard deviations
 _EVIDENT, _LEAST_SHARE = 5.0, 0.02  # a log Bayes factor, and what is left of the prior without one
 # That 2, 3 or more strays side by side are modes that the search missed, and how much taller.
 _RUN_CHANCES, _RUN_HEIGHTS = (0.004, 0.05, 0.3), np.array([1.0, 3.0, 9.0])
@@ -136,7 +136,7 @@ def _log_odds_as_tone(fit: Fit, found: Scan) -> Float[np.ndarray, " steady"]:
 def stray_resonances(fit: Fit, channel: int) -> Peaks:
     """Each line that was set aside, taken at its word, unless a repeat of it contradicts it."""
     lines, noise, parts = fit.lines, fit.model.noise, []
-    unrefuted = noise.trusting(np.isin(lines.frequency, lines.frequency[~noise.outliers]))
+    unrefuted = noise.trusting(_is_refuted(fit, channel))
     sizes = unrefuted.excess / lines.magnitude**2
     most, share = _MOST_STRAYS, 1.0
     if not lines.is_sweep:
@@ -157,6 +157,14 @@ def stray_resonances(fit: Fit, channel: int) -> Peaks:
         columns = np.broadcast_arrays(chances, frequency, widths, heights * _RUN_HEIGHTS)
         parts.append(Peaks(*map(np.ravel, columns)))
     return Peaks.joined(parts)
+
+
+def _is_refuted(fit: Fit, channel: int) -> Bool[np.ndarray, " lines"]:
+    """Whether another line at that frequency is no stray, and would have shown such an error."""
+    noise, power = fit.model.noise, abs(fit.lines.u[channel]) ** 2
+    _, index = np.unique(fit.lines.frequency, return_inverse=True)
+    precision = np.bincount(index, ~noise.outliers * power / noise.regular)[index]
+    return noise.excess * precision > _REFUTING**2 * power
 
 
 def _chance_of_run(strays: Bool[np.ndarray, " lines"], length: int) -> float:

@@ -68,7 +68,7 @@ class _Widening(NamedTuple):
 # For the bulk, and then for each tail.
 _USUAL_CORE = (1, 1.25, 1.5, 2.2, 3.5)
 _SUSPECT_CORE, _SUSPECT_WHOLE = (1, 1.2, 1.3, 1.6, 2), (1, 1.6, 1.6, 3, 6)
-_UNSEEN_DISTORTION = np.array([0, 0, 0.005, 0.03, 0.1])
+_UNSEEN_DISTORTION, _DISTORTED = np.array([0, 0, 0.005, 0.03, 0.1]), 3
 
 
 def priors(fit: Fit) -> list[ModalGaussian]:
@@ -209,7 +209,10 @@ def _with_tails(
     ):
         before = places.deviations[index - 1]
         is_same = np.array_equal(own, before) and np.array_equal(core, cores[index - 1])
-        if index and is_same and widening.whole == widenings[index - 1].whole:
+        is_same &= widening.whole == widenings[index - 1].whole
+        # Once there are tails at all, a record's keep one for distortion.
+        is_same &= len(parts.weights) < 2 or widening.gain != _UNSEEN_DISTORTION[_DISTORTED]
+        if index and is_same:
             parts.weights[-1] += mixture.weights[0] * weight
             continue
         factor = bulk.factor.copy()
