@@ -88,7 +88,8 @@ def require_unedited(gp: GP) -> None:
         return
     if any(map(_is_derived, jax.tree.leaves(gp.kernel, is_leaf=_is_derived))):
         return
-    (weights, components), angles = components_of(gp), np.geomspace(1e-3, 3, NODES_PER_STEP)
+    weights, components = components_of(gp)
+    angles = array_module().geomspace(1e-3, 3, NODES_PER_STEP)
     each = [moments_of(standard_form(x))(angles) for x in (gp, *components)]
     means = np.array([x.mean[:, 0] for x in each])
     variances = np.array([x.covariance[:, 0, 0] + x.covariance[:, 1, 1] for x in each])
