@@ -39,6 +39,7 @@ POINTS_BELOW_BAND = 64
 USUAL_RISK = 0.01
 _FAILURES_PER_TAIL = 3.0  # about how much likelier a curve is to fail than its worst point
 _BISECTIONS = 24
+_WRITTEN_OFF = 0.9  # the share of a risk that may go to components which fail for certain
 
 
 class Grid(NamedTuple):
@@ -137,13 +138,23 @@ def make_grid(
 
 
 @driver
-def below_band(plant: Plant) -> Grid | None:
-    """Where a plant may have poles whose places the data cannot tell; `None` if it has none."""
-    plant = standard_form(plant)
+def below_band(plant: Plant, risk: float = USUAL_RISK) -> Grid | None:
+    """Where a plant may have poles whose places the data cannot tell; `None` if it has none.
+
+    A component with too little gain there fails whole, so only those that fit in `risk` may.
+    """
+    (weights, components), plant = components_of(plant.gp), standard_form(plant)
     if plant.gp.band is None or not np.asarray(plant.coefficients)[:, 2].any():
         return None
     lowest = to_angle(plant.gp.band[0], plant.dt, plant.gp.omega_ref)
-    return _evaluated(plant, np.linspace(0, lowest, POINTS_BELOW_BAND + 1)).take(slice(1, None))
+    angles: Any = np.linspace(0, lowest, POINTS_BELOW_BAND + 1)
+    grid, variances = _evaluated(plant, angles), []
+    for component in standard_form(components):
+        variances.append(np.trace(moments_of(component)(angles).covariance[:, :2, :2], 0, 1, 2))
+    as_wide = np.array([np.asarray(weights) @ (np.array(variances) >= x) for x in variances])
+    needed = np.max(np.where(as_wide > _WRITTEN_OFF * risk, variances, 0), axis=0)
+    stretch = np.sqrt(np.maximum(needed / (np.sum(abs(grid.axes) ** 2, axis=0) + 1e-300), 1))
+    return grid._replace(axes=stretch * grid.axes).take(slice(1, None))
 
 
 def _stretched(grid: Grid, gp: GP, risk: float) -> Grid:

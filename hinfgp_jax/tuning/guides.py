@@ -63,6 +63,7 @@ class FractionGuide(AbstractGuide):
         transfers = [replace(x, gp=self.gp).transfer for x in requirements]
         self.scanned = scan(self.plant, weight_poles(transfers))
         self.transfers = standard_form(transfers)
+        self.least_risk = min(x.risk for x in requirements)
         if not np.isfinite(self.scanned.plant.sum() + self.scanned.axes.sum()):
             raise ValueError(_NOT_FINITE)
 
@@ -71,7 +72,8 @@ class FractionGuide(AbstractGuide):
 
     def program(self, **fields: Any) -> FractionProgram:
         half_turns = self.plant.order - np.asarray(self.plant.cancelled)
-        return FractionProgram(**fields, half_turns=half_turns, below_band=below_band(self.plant))
+        below = below_band(self.plant, self.least_risk)
+        return FractionProgram(**fields, half_turns=half_turns, below_band=below)
 
     def integral_gain(self) -> LowFrequencyGain:
         return LowFrequencyGain(self.scanned.angle[0])

@@ -1,6 +1,7 @@
 """Coarse sweeps and imperfect records, judged on the true plant."""
 
 import equinox as eqx
+import hard_plants
 import imperfect_plants
 import numpy as np
 import plants
@@ -10,6 +11,7 @@ from scipy import signal
 import hinfgp_jax as hgp
 from hinfgp_jax.process.interface import components_of
 from hinfgp_jax.tuning import ambiguity
+from hinfgp_jax.tuning.grid import below_band
 
 OMEGA = np.geomspace(0.01, 100, 100)
 
@@ -175,3 +177,15 @@ def test_the_noise_variance_follows_the_noise():
     omega = np.geomspace(0.02, 50, 40)
     ratio = hgp.identify(data).noise_variance(omega) / abs(0.03 * response(omega)) ** 2
     assert 0.8 < np.median(ratio) < 1.5
+
+
+def test_the_search_keeps_gain_below_the_band_for_each_tail_that_outweighs_the_risk():
+    case = hard_plants.stage(1)
+    plant = hgp.identify(case.data, **case.hints).plant
+    weights, (bulk, tail) = components_of(plant.gp)
+    for risk, model in [(0.01, tail), (0.1, plant.gp)]:
+        grid = below_band(plant, risk)
+        omega = float(plant.gp.omega_ref) * np.tan(grid.angle / 2)
+        variance = np.sum(abs(grid.axes) ** 2, axis=0)
+        np.testing.assert_allclose(variance, model.variance(omega), rtol=1e-6)
+    assert 0.01 < weights[1] < 0.09 and np.all(tail.variance(omega) > 1.1 * bulk.variance(omega))

@@ -4,6 +4,7 @@ A response that has levelled off below, or is rolling off above, most likely goe
 chance that it does not is a matter for the tails. Above a record's input, anything may lie.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,8 +33,11 @@ Factors = Float[np.ndarray, " unmeasured+2"]
 """For the constant, each unmeasured mode, and the slow banks."""
 
 
-def factors(fit: Fit) -> Float[np.ndarray, "components unmeasured+2"]:
-    """All are 1 where the prior does not decide the largest error: one Gaussian then serves."""
+def factors(fit: Fit, widened: Sequence[float]) -> Float[np.ndarray, "components unmeasured+2"]:
+    """All are 1 where the prior does not decide the largest error: one Gaussian then serves.
+
+    Each component will be `widened` as a whole, which counts towards what a record does not reach.
+    """
     layout, lines, (low, high) = fit.layout, fit.lines, fit.layout.band
     rates = abs(lines.axis.to_s(layout.unmeasured_poles))
     inside = np.linspace(low, high, 50), np.geomspace(max(low, lines.span[0]), layout.top, 50)
@@ -42,7 +46,7 @@ def factors(fit: Fit) -> Float[np.ndarray, "components unmeasured+2"]:
     above, below = deviation[2:4] > _DECIDES * deviation[4:].max()
     usual = np.ones((len(_CALM), len(rates) + 2))
     if is_stationary_record(fit):
-        usual[:, 1:-1][:, rates > high] = _UNREACHED[:, None]
+        usual[:, 1:-1][:, rates > high] = np.maximum(_UNREACHED / widened, 1)[:, None]
     result = usual.copy()
     constant, modes, banks = result[:, 0], result[:, 1:-1], result[:, -1]
     if lines.axis.continuous and above and abs(mean[0]) < _ROLLING_OFF * abs(mean[1]):

@@ -89,10 +89,11 @@ def posteriors(
     gain was restored to a saturated output.
     """
     rivals = visited.rivals(fit, _MOST_RIVALS_IF_LARGE if is_large(fit) else _MOST_RIVALS)
-    outside, dependence, tones = beyond.factors(fit), 1.0, Peaks.joined([])
-    if imperfections.is_stationary_record(fit):
-        dependence = imperfections.dependence(fit)
-        fit, tones = _without_tones(fit)
+    is_record = imperfections.is_stationary_record(fit)
+    dependence = imperfections.dependence(fit) if is_record else 1.0
+    widenings = _widenings(fit, is_suspect=dependence > 1 or inflation.max() > 1)
+    outside = beyond.factors(fit, [x.whole for x in widenings])
+    fit, tones = _without_tones(fit) if is_record else (fit, Peaks.joined([]))
     full, sparing = _cautious(fit, inflation), fit.rescaled(tap_scales=None)
     fit, cautious = (beyond.scaled(x, outside[0]) for x in (fit, full))
     others = [(chance, _as_final(rival, fit)) for chance, rival in rivals]
@@ -100,7 +101,6 @@ def posteriors(
     finer = 2 if fit.lines.is_sweep else int(fit.lines.simulation is None)
     found = scan_poles(cautious, *candidates(cautious, finer=finer), peaks.SIZES)
     widening = _student_factor(fit) * dependence**0.25
-    widenings = _widenings(fit, is_suspect=dependence > 1 or inflation.max() > 1)
     distinct, which = np.unique(outside, axis=0, return_inverse=True)
     spreads = [
         column_factor(x, x.joint.factor)
