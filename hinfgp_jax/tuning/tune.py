@@ -160,7 +160,10 @@ def _attempts(
 def _explore(
     problem: Problem, proposals: Proposals, starts: int, deadline: Deadline, bar: tqdm
 ) -> list[Candidate]:
-    """A short run from every start on a thin grid, and a long one from the most promising."""
+    """A short run from every start on a thin grid, and a long one from the most promising.
+
+    The best may all lean on a peak that the grid misses, so two modest ones stand in reserve.
+    """
     bar.set_postfix_str("finding stable starts")
     thin, candidates = problem.thinned(), list[Candidate]()
     search = Search(thin, proposals, deadline.share(0.5), _ROUGHLY)
@@ -171,8 +174,11 @@ def _explore(
         candidates.append(candidate)
         bar.update()
     last = Search(problem, proposals, deadline.share(0.6))
-    promising = sorted(candidates, key=lambda x: x[:2])[:_FINALISTS]
-    return sorted(overlapped(lambda x: last.improve(x.x, rounds=8), promising), key=lambda x: x[:2])
+    candidates.sort(key=lambda x: x[:2])
+    finalists = overlapped(lambda x: last.improve(x.x, rounds=8), candidates[:_FINALISTS])
+    others = [x for x in candidates[_FINALISTS:] if not x.shortfall]
+    reserves = others[::-1][:: len(others) // 2 + 1][::-1]
+    return sorted([*sorted(finalists, key=lambda x: x[:2]), *reserves], key=lambda x: x.shortfall)
 
 
 def _calibrate(

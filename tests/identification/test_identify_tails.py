@@ -112,6 +112,12 @@ def test_the_first_gaps_of_an_even_sweep_cost_little_gain():
     assert whole > 0.8 * bulk
 
 
+@pytest.mark.long
+def test_a_modest_start_is_certified_when_the_best_ones_lean_on_a_missed_peak():
+    posterior = hgp.identify(plants.sweep(plants.flexible(6), 6)).posterior
+    assert hgp.tune(posterior, hgp.controllers.PID() * hgp.controllers.Notch()).feasible
+
+
 def test_a_resolved_plant_gets_no_tails_for_peaks():
     omega = np.linspace(0, np.pi, 400)
     noise = 0.01 * np.random.default_rng(0).normal(size=(400, 2)) @ [1, 1j]
