@@ -36,8 +36,8 @@ def certify_region(region: QuadricRegion, accuracy: Accuracy) -> tuple[Certifica
 def least_gain(region: QuadricRegion, risk: Array, accuracy: Accuracy) -> tuple[Array, Array]:
     xp, components = array_module(), Components.of(region.gp).map(Remembered.of)
     angles = xp.linspace(*region.edges(), NODES_PER_STEP)
-    mean, covariance, _ = stop_gradient(components.first.moments(angles))
-    sizes = abs(mean[:, 0]) + 2 * xp.sqrt(abs(covariance[:, 0, 0] + covariance[:, 1, 1]))
+    moments = stop_gradient(components.first.moments(angles))
+    sizes = abs(moments.mean[:, 0]) + 2 * xp.sqrt(abs(moments.variance))
 
     def bound_at(gamma: Array) -> Bound:
         def bound_on(one: Remembered, log_beside: Scalar) -> Bound:

@@ -92,7 +92,7 @@ def require_unedited(gp: GP) -> None:
     angles = array_module().geomspace(1e-3, 3, NODES_PER_STEP)
     each = [moments_of(standard_form(x))(angles) for x in (gp, *components)]
     means = np.array([x.mean[:, 0] for x in each])
-    variances = np.array([x.covariance[:, 0, 0] + x.covariance[:, 1, 1] for x in each])
+    variances = np.array([x.variance for x in each])
     mean = np.asarray(weights) @ means[1:]
     deviation = np.sqrt(np.asarray(weights) @ (variances[1:] + abs(means[1:] - mean) ** 2))
     is_wider = np.sqrt(variances[0]) > _WIDER * deviation

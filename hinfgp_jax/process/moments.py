@@ -46,6 +46,10 @@ class Moments(NamedTuple):
     roundoff: Float[Array, "*angles 2"]
     """Both as in `Spread`."""
 
+    @property
+    def variance(self) -> Float[Array, "*angles"]:
+        return self.covariance[..., 0, 0] + self.covariance[..., 1, 1]
+
     def of_error_times(self, gain: Complex[Array, " 2"]) -> "Moments":
         """At one angle, those of `gain * (f - mean)`, from the gain's value and derivative."""
         (a, c), (b, d) = gain.real, gain.imag

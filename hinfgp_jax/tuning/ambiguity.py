@@ -41,13 +41,11 @@ def ambiguity_warning(
 def _place(omega: float, band: Any) -> str:
     """Far beyond the band, the critical frequency only reflects the prior."""
     low, high = (0, math.inf) if band is None else np.asarray(band)
-    side, omega = (
-        ("above", high)
-        if omega > _FAR * high
-        else ("below", low)
-        if omega < low / _FAR
-        else ("near", omega)
-    )
+    side = "near"
+    if omega > _FAR * high:
+        side, omega = "above", high
+    elif omega < low / _FAR:
+        side, omega = "below", low
     return f"{side} {wording.number(omega / math.tau)} Hz"
 
 

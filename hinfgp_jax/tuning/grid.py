@@ -148,10 +148,9 @@ def below_band(plant: Plant, risk: float = USUAL_RISK) -> Grid | None:
         return None
     lowest = to_angle(plant.gp.band[0], plant.dt, plant.gp.omega_ref)
     angles: Any = np.linspace(0, lowest, POINTS_BELOW_BAND + 1)
-    grid, variances = _evaluated(plant, angles), []
-    for component in standard_form(components):
-        variances.append(np.trace(moments_of(component)(angles).covariance[:, :2, :2], 0, 1, 2))
-    as_wide = np.array([np.asarray(weights) @ (np.array(variances) >= x) for x in variances])
+    grid = _evaluated(plant, angles)
+    variances = np.array([moments_of(x)(angles).variance for x in standard_form(components)])
+    as_wide = np.array([np.asarray(weights) @ (variances >= x) for x in variances])
     needed = np.max(np.where(as_wide > _WRITTEN_OFF * risk, variances, 0), axis=0)
     stretch = np.sqrt(np.maximum(needed / (np.sum(abs(grid.axes) ** 2, axis=0) + 1e-300), 1))
     return grid._replace(axes=stretch * grid.axes).take(slice(1, None))

@@ -177,6 +177,7 @@ def _explore(
     candidates.sort(key=lambda x: x[:2])
     finalists = overlapped(lambda x: last.improve(x.x, rounds=8), candidates[:_FINALISTS])
     others = [x for x in candidates[_FINALISTS:] if not x.shortfall]
+    # One from the middle of the ranking, and the last.
     reserves = others[::-1][:: len(others) // 2 + 1][::-1]
     return sorted([*sorted(finalists, key=lambda x: x[:2]), *reserves], key=lambda x: x.shortfall)
 
